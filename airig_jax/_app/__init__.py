@@ -1,0 +1,1 @@
+"""Layer 1: the command line, file reading, plots and the SVM model."""

@@ -1,0 +1,1 @@
+"""Layer 2: `solve`, `tune` and the optax transformation."""
