@@ -1,0 +1,196 @@
+"""The epoch loop that drives every incremental method."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._problem.agents import sweep
+from .._problem.bound import BoundProblem
+from .._problem.problem import Problem, prepare
+from .._problem.result import History, Result, Status
+from .._problem.trees import (
+    PyTree,
+    all_finite,
+    cast_floats,
+    dtype_of,
+    on_host,
+    precise,
+    pytree,
+    replace,
+    require_count,
+    require_like,
+    tree_where,
+)
+from .method import Method
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class RunState:
+    """Where an incremental method stands between two epochs."""
+
+    x: PyTree  # the answer so far
+    last: PyTree  # the iterate
+    epoch: Array
+    finite: Array  # once false, the state no longer moves
+    total_weight: Array
+    memory: PyTree
+
+
+def init(problem: Problem, x0: PyTree, method: Method) -> RunState:
+    """The state before the first epoch, for a loop of your own around `step`."""
+    return _init(*_prepared(problem, x0, method))
+
+
+def step(
+    problem: Problem, state: RunState, method: Method, *, shuffle: int | Array | None = None
+) -> RunState:
+    """The state after every agent has taken one more step. Read its `x`, `last` and `epoch`."""
+    problem, _, method = _prepared(problem, _checked_state(state).last, method)
+    return _step(problem, state, method, _shuffle_key(shuffle))
+
+
+def run(
+    problem: Problem,
+    x0: PyTree,
+    method: Method,
+    epochs: int,
+    *,
+    state: RunState | None = None,
+    history_every: int | None = None,
+    shuffle: int | Array | None = None,
+) -> Result:
+    """Run an incremental method as published, with no scaling, tuning or stopping test.
+
+    Args:
+        problem: the problem.
+        x0: the start, a pytree of float arrays. It is projected onto the domain first.
+        method: `AIRIG`, `ProjectedIG`, `ProximalIAG` or `SAGA`.
+        epochs: how many epochs to run, on top of those in `state`.
+        state: an earlier `result.state` to go on from, in place of `x0`.
+        history_every: record the objective, violation and φ after every so many epochs.
+        shuffle: a seed or PRNG key, to visit the agents in a new random order each epoch.
+
+    Returns:
+        A `Result` whose status is `MAX_EPOCHS`, or `NON_FINITE` if the iterates diverged.
+    """
+    problem, x0, method = _prepared(problem, x0, method)
+    epochs = require_count(epochs, "epochs", least=0)
+    if history_every is not None:
+        history_every = require_count(history_every, "history_every", least=1)
+    if state is not None:
+        _checked_state(state)
+    key = _shuffle_key(shuffle)
+    # On the host a new number of epochs needs no new program. Reverse mode needs a fixed one.
+    if history_every is None and on_host():
+        return _run(problem, x0, method, state, key, np.int32(epochs), None, None)
+    return _run(problem, x0, method, state, key, None, epochs, history_every)
+
+
+def _prepared(problem: Problem, x0: PyTree, method: Method) -> tuple[Problem, PyTree, Method]:
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as AIRIG(0.1, 1.0), not {method!r}")
+    problem, x0 = prepare(problem, x0)
+    return problem, x0, cast_floats(method._prepared(problem, x0), dtype_of(x0))
+
+
+def _checked_state(state: Any) -> RunState:
+    if not isinstance(state, RunState):
+        raise TypeError(f"state must come from run, init or step, not be a {type(state).__name__}")
+    return state
+
+
+def _shuffle_key(shuffle: int | Array | None) -> Array | None:
+    if shuffle is None or shuffle is False:
+        return None
+    is_seed = jnp.ndim(shuffle) == 0 and jnp.issubdtype(jnp.result_type(shuffle), jnp.integer)
+    if shuffle is True or not (is_seed or isinstance(shuffle, Array)):
+        raise TypeError(f"shuffle must be an integer seed or a PRNG key, not {shuffle!r}")
+    return jax.random.key(shuffle) if is_seed else jnp.asarray(shuffle)
+
+
+def _first_state(problem: BoundProblem, x0: PyTree, method: Method) -> RunState:
+    x, memory = method._start(problem, x0)
+    epoch = jnp.zeros((), jnp.int32)
+    weight = method._weight(epoch, problem.dtype)
+    total = jnp.zeros((), problem.dtype) if weight is None else weight
+    return RunState(x, x, epoch, jnp.asarray(True), total, memory)
+
+
+def _epoch(problem: BoundProblem, state: RunState, method: Method, key: Array | None) -> RunState:
+    k = state.epoch
+    numbers = method._numbers(k, problem.dtype)
+    order = method._order(k, problem.agents)
+    if order is None and key is not None:
+        order = jax.random.permutation(jax.random.fold_in(key, k), problem.agents)
+    last, memory = sweep(
+        problem,
+        lambda carry, agent: method._step(agent, numbers, *carry),
+        (state.last, state.memory),
+        order,
+    )
+    x, total = last, state.total_weight
+    weight = method._weight(k + 1, problem.dtype)
+    if weight is not None:
+        total += weight
+        share = weight / jnp.where(total > 0, total, 1)  # a warm-up schedule starts at 0
+        x = jax.tree.map(lambda mean, new: mean + share * (new - mean), state.x, last)
+    finite = state.finite & all_finite(x)
+    advanced = RunState(x, last, k + 1, finite, total, memory)
+    return tree_where(finite, advanced, replace(state, finite=finite))
+
+
+@jax.jit
+@precise
+def _init(problem: Problem, x0: PyTree, method: Method) -> RunState:
+    return _first_state(BoundProblem(problem, x0), x0, method)
+
+
+@jax.jit
+@precise
+def _step(problem: Problem, state: RunState, method: Method, key: Array | None) -> RunState:
+    return _epoch(BoundProblem(problem, state.last), state, method, key)
+
+
+@functools.partial(jax.jit, static_argnames=("fixed_epochs", "history_every"))
+@precise
+def _run(
+    problem: Problem,
+    x0: PyTree,
+    method: Method,
+    state: RunState | None,
+    key: Array | None,
+    epochs: Any,
+    fixed_epochs: int | None,
+    history_every: int | None,
+) -> Result:
+    bound = BoundProblem(problem, x0)
+    if state is None:
+        state = _first_state(bound, x0, method)
+    else:
+        expected = jax.eval_shape(lambda: _first_state(bound, x0, method))
+        require_like(state, expected, "state belongs to another problem, method or x0")
+
+    def advance(state: RunState, epochs: Any) -> RunState:
+        return lax.fori_loop(0, epochs, lambda _, state: _epoch(bound, state, method, key), state)
+
+    def record(state: RunState, _: None) -> tuple[RunState, History]:
+        state = advance(state, history_every)
+        return state, History(state.epoch, *bound.measure(state.x, method._penalty))
+
+    history = None
+    epochs = fixed_epochs if epochs is None else epochs
+    if history_every is not None:
+        entries, epochs = divmod(epochs, history_every)
+        state, history = lax.scan(record, state, length=entries)
+    if history_every is None or epochs:
+        state = advance(state, epochs)
+    objective, violation, _ = bound.measure(state.x)
+    finite = state.finite & all_finite((objective, violation))
+    status = jnp.where(finite, int(Status.MAX_EPOCHS), int(Status.NON_FINITE)).astype(jnp.int32)
+    return Result(state.x, objective, violation, status, state.epoch, history, state, state.last)

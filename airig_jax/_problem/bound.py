@@ -1,0 +1,109 @@
+"""A problem bound to the structure of x, as the methods see it within one trace."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from .passes import Passes
+from .problem import Problem, labelled_terms
+from .rows import Block, Rows
+from .sets import Set
+from .trees import PyTree, dtype_of, on_this_device
+
+
+class Measures(NamedTuple):
+    objective: Array
+    violation: Array
+    phi: Array
+
+
+class BoundProblem:
+    """With `flat`, every function here takes x as one vector; `unravel` restores its structure."""
+
+    def __init__(self, problem: Problem, x: PyTree, flat: bool = False) -> None:
+        self.problem = problem
+        self.agents = problem.agents
+        self.layout = problem._layout
+        self.dtype = dtype_of(x)
+        self.unravel: Callable[[Any], PyTree] = lambda x: x
+        self.ravel: Callable[[PyTree], Any] = lambda x: x
+        mask = _spread_mask(problem.nonnegative, x)
+        if flat:
+            x, self.unravel = ravel_pytree(x)
+            self.ravel = lambda x: ravel_pytree(x)[0]
+        self.nonnegative = None if mask is None else self.ravel(mask)
+        shares = self.layout.records if self.layout else None
+        self.all_terms = [
+            Passes(
+                Rows(term, label, x, self.unravel),
+                self.agents,
+                self.layout,
+                shares[index] if shares else None,
+            )
+            for index, (label, term) in enumerate(labelled_terms(problem))
+        ]
+        self.terms = [term for term in self.all_terms if term.count and term.rows.width]
+
+    def over_domain(self, fn: Callable[[Set | None, PyTree], PyTree], x: PyTree) -> PyTree:
+        """Apply `fn(set, part)` to each part of x; the set of a free part is None."""
+        domain, tree = on_this_device(self.problem.domain), self.unravel(x)
+        sets, structure = jax.tree.flatten(domain, is_leaf=lambda p: p is None or callable(p))
+        try:
+            parts = structure.flatten_up_to(tree)
+        except ValueError as error:
+            raise ValueError(
+                f"domain has structure {structure}, which is not a prefix of x's "
+                f"{jax.tree.structure(tree)}; give None for each free part"
+            ) from error
+        return self.ravel(structure.unflatten(map(fn, sets, parts)))
+
+    def project(self, x: PyTree) -> PyTree:
+        """The projection onto the domain X."""
+        return self.over_domain(lambda set_, part: part if set_ is None else set_(part), x)
+
+    def negative_part(self, x: PyTree) -> PyTree:
+        """max(0, −x) on the entries marked `nonnegative`, and 0 elsewhere."""
+        if self.nonnegative is None:
+            return jax.tree.map(jnp.zeros_like, x)
+        return jax.tree.map(lambda x, j: jnp.where(j & (x < 0), -x, 0), x, self.nonnegative)
+
+    def measure(self, x: PyTree, penalty: str = "squared") -> Measures:
+        """The objective, largest violation and φ at x, in the memory of one block."""
+        shortfall, _ = ravel_pytree(self.negative_part(x))
+        objective, violation, phi = jnp.zeros((), self.dtype), shortfall.max(), shortfall.sum()
+        for term in self.terms:
+
+            def on_block(block: Block, rows: Rows = term.rows) -> tuple[Array, Array]:
+                values = rows(x, block)
+                if not rows.is_constraint:
+                    return rows.costs(values, block).sum(), jnp.zeros((), self.dtype)
+                values = block.masked(values)
+                return rows.penalties(values, penalty).sum(), jnp.abs(rows.excess(values)).max()
+
+            total, largest = term.sum_and_max(on_block)
+            if term.rows.is_constraint:
+                violation, phi = jnp.maximum(violation, largest), phi + total
+            else:
+                objective += total
+        return Measures(objective, violation, phi)
+
+
+def _spread_mask(mask: PyTree, x: PyTree) -> PyTree:
+    if mask is None:
+        return None
+
+    def to_part(entry: Any, part: PyTree) -> PyTree:
+        entry = False if entry is None else entry
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(entry, leaf.shape), part)
+
+    try:
+        return jax.tree.map(to_part, mask, x, is_leaf=lambda node: node is None)
+    except ValueError as error:
+        raise ValueError(
+            f"nonnegative has shape {jax.tree.map(jnp.shape, mask)}, which does not fit x, of "
+            f"shape {jax.tree.map(jnp.shape, x)}"
+        ) from error

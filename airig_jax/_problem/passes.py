@@ -1,0 +1,233 @@
+"""Passes over all the records of one term, on one device or on all the devices that hold them."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from .problem import Layout
+from .records import data_leaves
+from .rows import Block, Rows
+from .sparse import is_sparse
+from .trees import PyTree, replace, tree_add
+
+T = TypeVar("T")
+
+# A pass works on as many records at once as keeps its intermediate arrays below this many entries.
+_PASS_ENTRIES = 2**23
+# Sparse blocks of very different sizes get windows that differ by powers of this factor.
+_WINDOW_RATIO = 4
+
+
+class Passes:
+    """One term's records. Arrays with an entry per record have `rows.records.size` of them."""
+
+    def __init__(
+        self, rows: Rows, agents: int, layout: Layout | None, counts: tuple[int, ...] | None
+    ) -> None:
+        self.rows = rows
+        self._layout = layout if counts else None
+        self._counts = counts or (rows.records.size,)
+        self._agents = self._layout.agents if self._layout else (1 if rows.shared else agents,)
+        self.count = sum(self._counts)
+        shares = zip(self._counts, self._agents, strict=True)
+        self.block_size = max(math.ceil(count / max(agents, 1)) for count, agents in shares)
+
+    def records(self, extra: PyTree = None) -> Block:
+        return replace(self.rows.records, extra=extra)
+
+    def specs(self, records: Block) -> Block:
+        """How `jax.shard_map` splits the records."""
+        split = PartitionSpec(self._layout.axis) if self._layout else PartitionSpec()
+        return jax.tree.map(lambda leaf: split if jnp.ndim(leaf) else PartitionSpec(), records)
+
+    def valid(self) -> Array:
+        """Which records are real, as opposed to a device's padding."""
+        each = self.rows.records.size // len(self._counts)
+        return (jnp.arange(each)[None] < jnp.asarray(self._counts)[:, None]).reshape(-1)
+
+    def without_padding(self, per_record: Array) -> Array:
+        if self.count == len(per_record):
+            return per_record
+        shares = per_record.reshape(len(self._counts), -1, *per_record.shape[1:])
+        return jnp.concatenate([shares[i, :count] for i, count in enumerate(self._counts)])
+
+    def with_padding(self, per_record: Array) -> Array:
+        if self.count == self.rows.records.size:
+            return per_record
+        each = self.rows.records.size // len(self._counts)
+        ends = np.cumsum(self._counts)
+        return jnp.concatenate(
+            [
+                jnp.pad(per_record[end - count : end], ((0, each - count), (0, 0)))
+                for count, end in zip(self._counts, ends, strict=True)
+            ]
+        )
+
+    def _here(self, per_device: tuple[int, ...]) -> Any:
+        """This device's entry."""
+        if len(set(per_device)) == 1:
+            return per_device[0]
+        assert self._layout is not None
+        return jnp.asarray(per_device, jnp.int32)[lax.axis_index(self._layout.axis)]
+
+    def _on_devices(self, fn: Callable[[Block], Any], extra: PyTree) -> tuple[Any, Any]:
+        """Run `fn(records) -> (summary, per record)`; summaries gain a leading device axis."""
+
+        def on_device(records: Block) -> tuple[Any, Any]:
+            if self.count < records.size * len(self._counts):
+                records = records.only(jnp.arange(records.size) < self._here(self._counts))
+            summary, per_record = fn(records)
+            return jax.tree.map(lambda leaf: leaf[None], summary), per_record
+
+        records = self.records(extra)
+        if self._layout is None:
+            return on_device(records)
+        return jax.shard_map(
+            on_device,
+            mesh=self._layout.mesh,
+            in_specs=(self.specs(records),),
+            out_specs=PartitionSpec(self._layout.axis),
+            check_vma=False,
+        )(records)
+
+    def on_agent(self, records: Block, agent: Array, fn: Callable[[Block], T]) -> T:
+        """`fn(block)` for one of this device's agents, whose blocks lie end to end in `records`."""
+        size = self.block_size
+        if self.rows.shared:
+            return fn(records)
+        count, agents = self._here(self._counts), self._here(self._agents)
+        if isinstance(count * agents, int) and count == size * agents:
+            start, keep = agent * size, None
+        else:
+            small, spare = divmod(count, agents + (agents == 0))
+            first = agent * small + jnp.minimum(agent, spare)
+            start = jnp.minimum(first, records.size - size)
+            offsets = jnp.arange(size, dtype=start.dtype) - (first - start)
+            keep = (offsets >= 0) & (offsets < small + (agent < spare).astype(start.dtype))
+
+        def on_window(shrink: int) -> T:
+            block = records.window(start, size, shrink)
+            return fn(block if keep is None else block.only(keep))
+
+        sparse = [leaf for leaf in data_leaves(records.data) if is_sparse(leaf)]
+        # A few long records must not set the price of every block.
+        skew = max((m.capacity * records.size / (len(m.owners) * size) for m in sparse), default=1)
+        shrinks = [_WINDOW_RATIO**k for k in range(1 + int(math.log(max(skew, 1), _WINDOW_RATIO)))]
+        if len(shrinks) == 1:
+            return on_window(1)
+        fits = [
+            m.ends[start + size - 1] - m.starts[start]
+            <= jnp.asarray([math.ceil(m.capacity / shrink) for shrink in shrinks], jnp.int32)
+            for m in sparse
+        ]
+        level = jnp.all(jnp.stack(fits), axis=0).sum() - 1
+        return lax.switch(level, [functools.partial(on_window, shrink) for shrink in shrinks])
+
+    def sum_and_max(self, fn: Callable[[Block], tuple[Array, Array]]) -> tuple[Array, Array]:
+        """Reduce the two scalars of `fn(block)` over the agents, one block at a time."""
+
+        def on_device(records: Block) -> tuple[tuple[Array, Array], None]:
+            def add(agent: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+                total, largest = self.on_agent(records, agent, fn)
+                if len(set(self._agents)) > 1:
+                    real = agent < self._here(self._agents)
+                    total, largest = jnp.where(real, total, 0), jnp.where(real, largest, 0)
+                return totals[0] + total, jnp.maximum(totals[1], largest)
+
+            zero = jnp.zeros((), self.rows.dtype)
+            return lax.fori_loop(np.int32(0), np.int32(max(self._agents)), add, (zero, zero)), None
+
+        (totals, largest), _ = self._on_devices(on_device, None)
+        return totals.sum(), largest.max()
+
+    def map(
+        self, fn: Callable[[Block], tuple[Any, Any]], extra: PyTree = None, copies: int = 1
+    ) -> tuple[Any, Any]:
+        """Run `fn(block) -> (summand, per record)` on all records, in as few blocks as fit.
+
+        `copies` is how many directions `fn` differentiates in at once.
+        """
+        # Slicing copies the data, so it only pays where the intermediates are larger than that.
+        entries = sum(math.prod(leaf.shape[1:]) for leaf in data_leaves(self.rows.records.data))
+        needed = self.rows.footprint * copies
+        whole = self.rows.sparse or 2 * needed <= entries
+
+        def on_device(records: Block) -> tuple[Any, Any]:
+            chunks = 1 if whole else min(records.size, -(-records.size * needed // _PASS_ENTRIES))
+            return fn(records) if chunks == 1 else _in_chunks(fn, records, chunks)
+
+        summands, per_record = self._on_devices(on_device, extra)
+        return jax.tree.map(lambda leaf: leaf.sum(axis=0), summands), per_record
+
+    def sum_selected(
+        self, fn: Callable[[Block], Array], selected: Array, extra: PyTree, size: int
+    ) -> Array:
+        """Σ `fn(block)` over the selected records only, gathered `size` at a time."""
+
+        def on_device(records: Block) -> tuple[Array, None]:
+            chosen, extra = records.extra
+            records = replace(records, extra=extra)
+            if records.size <= size:
+                everything = records.take(jnp.arange(records.size)) if self.rows.sparse else records
+                return fn(everything.only(chosen)), None
+            ranks = _running_count(chosen)
+
+            def on_chunk(index: Array) -> Array:
+                wanted = index * size + jnp.arange(1, size + 1, dtype=jnp.int32)
+                found = jnp.searchsorted(ranks, jnp.minimum(wanted, ranks[-1]))
+                return fn(records.take(found).only(wanted <= ranks[-1]))
+
+            # The Hessian is square, so its shape is known without tracing `fn` twice.
+            zero = jnp.zeros((self.rows.variables, self.rows.variables), self.rows.dtype)
+            chunks = (ranks[-1] + size - 1) // size
+            return lax.fori_loop(jnp.int32(0), chunks, lambda i, s: s + on_chunk(i), zero), None
+
+        return self._on_devices(on_device, (selected, extra))[0].sum(axis=0)
+
+
+def _running_count(flags: Array) -> Array:
+    """`jnp.cumsum(flags)` as a product with a triangle, which is several times faster."""
+    width = 64
+    table = jnp.pad(flags, (0, -len(flags) % width)).reshape(-1, width).astype(jnp.float32)
+    within = (table @ jnp.tri(width, dtype=jnp.float32).T).astype(jnp.int32)
+    before = jnp.cumsum(within[:, -1], dtype=jnp.int32) - within[:, -1]
+    return (within + before[:, None]).reshape(-1)[: len(flags)]
+
+
+def _in_chunks(
+    fn: Callable[[Block], tuple[Any, Any]], records: Block, chunks: int
+) -> tuple[Any, Any]:
+    size = math.ceil(records.size / chunks)
+    chunks = math.ceil(records.size / size)
+
+    @jax.jit  # so that asking for its shapes and calling it share one trace
+    def on_chunk(first: Array) -> tuple[Any, Any]:
+        start = jnp.minimum(first, records.size - size)
+        block = records.window(start, size)
+        if records.size % size:
+            block = block.only(start + jnp.arange(size, dtype=jnp.int32) >= first)
+        return fn(block)
+
+    def add(carry: tuple[Any, Any], first: Array) -> tuple[tuple[Any, Any], None]:
+        summand, part = on_chunk(first)
+        whole = jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0),
+            carry[1],
+            part,
+        )
+        return (tree_add(carry[0], summand), whole), None
+
+    summand, part = on_chunk.eval_shape(jnp.int32(0))
+    empty = (
+        jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), summand),
+        jax.tree.map(lambda leaf: jnp.zeros((records.size, *leaf.shape[1:]), leaf.dtype), part),
+    )
+    # The last chunk overlaps the one before it, so it goes first and is partly overwritten.
+    return lax.scan(add, empty, jnp.arange(chunks, dtype=jnp.int32) * size, reverse=True)[0]

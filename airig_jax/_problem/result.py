@@ -1,0 +1,123 @@
+"""What `run` and `solve` return."""
+
+import enum
+from dataclasses import dataclass, field
+from typing import Any
+
+from jax import Array
+
+from .trees import PyTree, concrete, pytree
+
+
+class Status(enum.IntEnum):
+    """Why a solver stopped. Results hold its integer, which survives `jit` and `vmap`."""
+
+    SOLVED = 0
+    MAX_EPOCHS = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    NON_FINITE = 4
+    STALLED = 5
+    INTERRUPTED = 6
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SOLVED: "Feasibility, stationarity and the duality gap are all within the tolerance.",
+    Status.MAX_EPOCHS: (
+        "The epochs ran out before optimality could be checked (run never checks it). Resume from "
+        "result.state, or use solve with a larger max_epochs. If a function has a kink (max, abs, "
+        "a norm), write it with Hinge or Absolute terms."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints cannot all hold. x is a point of least violation, and result.violations "
+        "shows which terms and records are at fault: relax or remove some of them."
+    ),
+    Status.UNBOUNDED: (
+        "The objective falls without limit over the feasible set. Check its sign, and look for a "
+        "missing constraint, bound or regulariser."
+    ),
+    Status.NON_FINITE: (
+        "A value became NaN or infinite; x is the last finite point. Start where every function "
+        "is defined, keep x there with a domain, and in run lower gamma0."
+    ),
+    Status.STALLED: (
+        "Progress stopped short of the tolerance; x is the best point seen. In float32 the "
+        "tolerance may be out of reach: loosen tol or use float64 (jax_enable_x64). If a function "
+        "has a kink (max, abs, a norm), write it with Hinge or Absolute terms."
+    ),
+    Status.INTERRUPTED: (
+        "The time limit or Ctrl-C stopped the solve; x is the best point seen. Resume from "
+        "result.state."
+    ),
+}
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class History:
+    """Measurements along the way, one entry for each recorded `epoch`."""
+
+    epoch: Array
+    objective: Array
+    violation: Array
+    phi: Array
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Work:
+    """What each phase of `solve` did."""
+
+    airig_epochs: Array
+    polish_epochs: Array  # passes over the data
+    newton_steps: Array
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The answer, with `objective` and `violation` measured at `x` in the user's units.
+
+    Attributes:
+        x: the point, with the structure and dtype of the start. From `run` it is the average.
+        objective: the sum of the objective's terms.
+        violation: the largest violation of any constraint row or of `nonnegative`.
+        status: the integer of a `Status`.
+        epochs: passes over the data so far, those before a resume included.
+        history: a `History`, or None if `run` was not asked for one.
+        state: what `run` or `solve` resumes from.
+        last: from `run`, the last iterate.
+        multipliers: from `solve`, one array for each constraint term, shaped like its rows.
+        violations: from `solve`, how far each constraint row is from holding, shaped likewise.
+        work: from `solve`, what each phase did.
+    """
+
+    x: PyTree
+    objective: Array
+    violation: Array
+    status: Array
+    epochs: Array
+    history: History | None = field(repr=False)
+    state: Any = field(repr=False)
+    last: PyTree = field(default=None, repr=False)
+    multipliers: tuple[Array, ...] | None = field(default=None, repr=False)
+    violations: tuple[Array, ...] | None = field(default=None, repr=False)
+    work: Work | None = None
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is `SOLVED`."""
+        return self.status == int(Status.SOLVED)
+
+    @property
+    def message(self) -> str:
+        """The status's message, for a single result on the host."""
+        status = concrete(self.status)
+        if status is None or status.ndim:
+            raise ValueError("message needs one concrete result; use Status(code).message")
+        return Status(int(status)).message

@@ -1,0 +1,187 @@
+"""Pytree and tracing helpers that every layer shares."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import GetAttrKey, Partial
+
+PyTree = Any
+T = TypeVar("T")
+P = ParamSpec("P")
+
+STATIC = {"static": True}
+
+
+def pytree(cls: type[T]) -> type[T]:
+    """Register a dataclass as a pytree whose `STATIC` fields are not traced.
+
+    Unflattening skips `__init__`, because JAX rebuilds nodes around arbitrary leaves that
+    validation would refuse.
+    """
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    static = [field.name for field in fields if field.metadata.get("static")]
+    dynamic = [field.name for field in fields if not field.metadata.get("static")]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children = [(GetAttrKey(name), getattr(node, name)) for name in dynamic]
+        return children, tuple(getattr(node, name) for name in static)
+
+    def unflatten(metadata: tuple[Any, ...], children: Any) -> T:
+        node = object.__new__(cls)
+        vars(node).update(zip(static + dynamic, (*metadata, *children), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def replace(node: T, **changes: Any) -> T:
+    """`dataclasses.replace` without validating again."""
+    copy = object.__new__(type(node))
+    for field in dataclasses.fields(node):  # type: ignore[arg-type]
+        vars(copy)[field.name] = getattr(node, field.name)
+    vars(copy).update(changes)
+    return copy
+
+
+def as_partial(fn: Callable[..., Any]) -> Partial:
+    """Make a function a pytree, so that it can cross `jit` as an argument."""
+    return fn if isinstance(fn, Partial) else Partial(fn)
+
+
+def on_host() -> bool:
+    """Whether the caller runs outside every JAX transformation."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current == get_opaque_trace_state()
+
+
+def on_this_device(tree: T) -> T:
+    """Retype values that a `shard_map` body closes over, which `where` and indexing refuse."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    return jax.tree.map(lambda v: jnp.copy(v) if isinstance(v, jax.core.Tracer) else v, tree)
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value for checking on the host, or None while it is traced or spread over hosts."""
+    if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
+        return None
+    return np.asarray(value)
+
+
+def as_floats(value: Any, what: str) -> Any:
+    """A number or array as floats, so that 1 and 1.0 compile to the same program."""
+    if isinstance(value, Array):
+        return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+    if isinstance(value, list | tuple) and any(isinstance(entry, Array) for entry in value):
+        return jnp.asarray(value, float)
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{what} must be a number or an array of numbers, not {value!r}")
+    return float(array) if array.ndim == 0 else array.astype(float)
+
+
+def require(value: Any, holds: Callable[[np.ndarray], Any], message: str) -> None:
+    """Raise `message` unless `holds` is true of every entry; traced values are let through."""
+    array = concrete(value)
+    if array is None:
+        return
+    passed = np.asarray(holds(array))
+    if not passed.all():
+        raise ValueError(f"{message}, but got {array[~passed].flat[0]}")
+
+
+def require_count(value: Any, what: str, least: int) -> int:
+    """The value as a Python integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{what} must be a Python integer, not {value!r}")
+    if value < least:
+        raise ValueError(f"{what} must be at least {least}, but got {value}")
+    return int(value)
+
+
+def require_like(tree: PyTree, expected: PyTree, message: str) -> None:
+    """Raise `message` unless the trees agree in structure, shapes and dtypes."""
+    if jax.tree.structure(tree) != jax.tree.structure(expected):
+        raise ValueError(f"{message}: its structure differs")
+    pairs = zip(jax.tree.leaves_with_path(tree), jax.tree.leaves(expected), strict=True)
+    for (path, leaf), wanted in pairs:
+        if (leaf.shape, leaf.dtype) != (wanted.shape, wanted.dtype):
+            raise ValueError(
+                f"{message}: {jax.tree_util.keystr(path)} is {leaf.dtype}{list(leaf.shape)}, "
+                f"not {wanted.dtype}{list(wanted.shape)}"
+            )
+
+
+def cast_floats(tree: T, dtype: Any) -> T:
+    """Give every float leaf `dtype`, strongly typed."""
+
+    def cast(leaf: Any) -> Any:
+        if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return leaf
+        if isinstance(leaf, Array):
+            return leaf if leaf.dtype == dtype and not leaf.weak_type else leaf.astype(dtype)
+        with np.errstate(over="ignore"):  # a bound beyond float32 is as good as infinite
+            return np.asarray(leaf, dtype)
+
+    return jax.tree.map(cast, tree)
+
+
+def precise(fn: Callable[P, T]) -> Callable[P, T]:
+    """Trace `fn` with full-precision products, which accelerators do not use by default."""
+
+    @functools.wraps(fn)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return fn(*args, **kwargs)
+
+    return wrapped
+
+
+def dtype_of(tree: PyTree) -> np.dtype:
+    return jax.tree.leaves(tree)[0].dtype
+
+
+def tree_add(left: T, right: T) -> T:
+    return jax.tree.map(operator.add, left, right)
+
+
+def tree_where(condition: Array, chosen: T, other: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def all_finite(tree: PyTree) -> Array:
+    flags = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(operator.and_, flags, jnp.asarray(True))
+
+
+@jax.custom_batching.custom_vmap
+def _any_member(flag: Array) -> Array:
+    return flag
+
+
+@_any_member.def_vmap
+def _any_member_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return _any_member(flag.any()), False
+
+
+def when(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `condition`, else `value`.
+
+    A batched `lax.cond` always runs both branches; this skips `update` unless some member of the
+    batch needs it.
+    """
+    return jax.lax.cond(
+        _any_member(condition),
+        lambda: jax.lax.cond(condition, update, lambda same: same, value),
+        lambda: value,
+    )

@@ -1,0 +1,31 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_num_cpu_devices", 4)
+
+
+@pytest.fixture
+def data_folder():
+    """The public data sets, which are not part of the project."""
+    if "AIRIG_DATA" not in os.environ:
+        pytest.skip("set AIRIG_DATA to the folder of public data sets")
+    return Path(os.environ["AIRIG_DATA"])
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever JAX lowers or compiles a program."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
