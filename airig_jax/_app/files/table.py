@@ -79,8 +79,8 @@ def read_table(
         titles = [delimiter.join(row.cells).strip(delimiter) for row in sample[: layout.titles]]
         notices.append(f"skipped {layout.titles} line(s) above the table: {listed(titles, 3)}")
 
-    rows = islice(split_rows(source.lines(), delimiter, source.skip), layout.titles, None)
-    rows = _fitted(rows, layout, delimiter)
+    below_titles = islice(split_rows(source.lines(), delimiter, source.skip), layout.titles, None)
+    rows = _fitted(below_titles, layout, delimiter)
     names = [""] * layout.width if layout.header is None else _unique(next(rows).cells)
     pieces: list[list[str]] = [[] for _ in names]
     lines: list[int] = []
