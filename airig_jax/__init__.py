@@ -6,9 +6,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import sets as sets
     from ._methods.airig import AIRIG as AIRIG
+    from ._methods.baselines import SAGA as SAGA
+    from ._methods.baselines import ProjectedIG as ProjectedIG
+    from ._methods.baselines import ProximalIAG as ProximalIAG
     from ._methods.driver import init as init
     from ._methods.driver import run as run
     from ._methods.driver import step as step
+    from ._methods.theorem import theorem_bounds as theorem_bounds
     from ._problem.problem import Problem as Problem
     from ._problem.result import Result as Result
     from ._problem.result import Status as Status
@@ -24,7 +28,9 @@ __version__ = "0.1.0"
 # Names load at their first use, so that `airig --help` does not wait for JAX.
 _NAMES_BY_MODULE = {
     "_methods.airig": ("AIRIG",),
+    "_methods.baselines": ("ProjectedIG", "ProximalIAG", "SAGA"),
     "_methods.driver": ("init", "run", "step"),
+    "_methods.theorem": ("theorem_bounds",),
     "_problem.problem": ("Problem",),
     "_problem.result": ("Result", "Status"),
     "_problem.sharding": ("shard",),
