@@ -77,15 +77,21 @@ class GradientTable:
     def refreshed(self, agent: Agent, x: PyTree) -> tuple["GradientTable", PyTree]:
         """The table with the agent's gradient at x, and how much that entry changed."""
 
-        def entry(entries: Array) -> Array:
-            return lax.dynamic_index_in_dim(entries, agent.index, keepdims=False)
+        def read(entries: Array) -> Array:
+            # The conditional stops XLA from fusing this read into code that runs after the write,
+            # which it would pay for by copying the whole table at every step.
+            return lax.cond(
+                agent.index >= 0,
+                lambda: lax.dynamic_index_in_dim(entries, agent.index, keepdims=False),
+                lambda: jnp.zeros(entries.shape[1:], entries.dtype),
+            )
 
-        def store(entries: Array, value: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(entries, value, agent.index, 0)
+        def write(entries: Array, old: Array, change: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(entries, old + change, agent.index, 0)
 
-        gradient = agent.objective_gradient(x)
-        change = jax.tree.map(lambda new, entries: new - entry(entries), gradient, self.entries)
-        entries = jax.tree.map(store, self.entries, gradient)
+        old = jax.tree.map(read, self.entries)
+        change = jax.tree.map(jnp.subtract, agent.objective_gradient(x), old)
+        entries = jax.tree.map(write, self.entries, old, change)
         return GradientTable(entries, tree_add(self.total, change)), change
 
 
