@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from ._problem.terms import Equality as Equality
     from ._problem.terms import Hinge as Hinge
     from ._problem.terms import Inequality as Inequality
+    from ._solvers.transformation import averaged_params as averaged_params
+    from ._solvers.transformation import constrained as constrained
+    from ._solvers.tune import tune as tune
 
 __version__ = "0.1.0"
 
@@ -35,6 +38,8 @@ _NAMES_BY_MODULE = {
     "_problem.result": ("Result", "Status"),
     "_problem.sharding": ("shard",),
     "_problem.terms": ("Absolute", "Cost", "Equality", "Hinge", "Inequality"),
+    "_solvers.transformation": ("averaged_params", "constrained"),
+    "_solvers.tune": ("tune",),
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 

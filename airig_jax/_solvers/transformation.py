@@ -1,0 +1,228 @@
+"""aIR-IG as an optax transformation, for a training loop of the user's own."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from .._methods.airig import AIRIG
+from .._problem.bound import BoundProblem
+from .._problem.passes import Passes
+from .._problem.problem import Problem
+from .._problem.terms import Term
+from .._problem.trees import PyTree, as_floats, cast_floats, require, tree_add
+
+Terms = Term | Sequence[Term] | None
+
+
+class ConstrainedState(NamedTuple):
+    steps: Array
+    average: PyTree
+    total_weight: Array
+    multipliers: tuple[Array, ...]  # for each shared term, shaped like its rows
+    inner_state: optax.OptState
+
+
+def constrained(
+    optimizer: Any,
+    eta0: Any = 1.0,
+    b: Any = 0.25,
+    r: Any = 0.0,
+    *,
+    agents: Any = 1,
+    penalty: str = "squared",
+    shared: Terms = (),
+    multiplier_rate: Any = 0.0,
+    domain: PyTree = None,
+    nonnegative: PyTree = None,
+) -> optax.GradientTransformationExtraArgs:
+    """An optimiser in which each minibatch is one agent's step of aIR-IG.
+
+    `update(grads, state, params, constraints=...)` takes the gradient of the batch's objective and
+    the batch's own `Inequality` and `Equality` terms. It forms the direction
+
+        d = η_k grads + ∇φ(batch's constraints) + ∇φ(shared, nonnegative) / agents
+
+    steps along it, and projects onto `domain`. So it must come last in an `optax.chain`.
+
+    Args:
+        optimizer: an optax optimiser, which is given d as its gradient. Or else `AIRIG`'s
+            `gamma0`, for the published step −γ_k d.
+        eta0, b, r, penalty: as in `AIRIG`. Schedules are functions of the epoch k.
+        agents: the batches in an epoch. The schedules and the average advance once an epoch.
+        shared: constraints that hold for all batches. `update(..., shared=...)` replaces them for
+            one step by terms with the same rows, such as estimates from the batch.
+        multiplier_rate: in [0, 1]. Above 0, each shared row g keeps a multiplier y, which lets it
+            hold at a finite η: the row is weighted by u = η y + g (at least 0 for an inequality),
+            whatever the `penalty`, and each step moves y this share of the way to u / η.
+        domain, nonnegative: as in `Problem`.
+
+    Example:
+        >>> budget = Inequality(lambda x: x.sum() - 1)
+        >>> optimizer = constrained(optax.adam(1e-2), shared=budget, multiplier_rate=0.05)
+        >>> state = optimizer.init(params)
+        >>> updates, state = optimizer.update(grads, state, params)
+    """
+    wraps = hasattr(optimizer, "init") and hasattr(optimizer, "update")
+    inner = optax.with_extra_args_support(optimizer if wraps else optax.identity())
+    method = AIRIG(1.0 if wraps else optimizer, eta0, b, r, penalty)
+    rate = as_floats(multiplier_rate, "multiplier_rate")
+    require(rate, lambda rate: (rate >= 0) & (rate <= 1), "multiplier_rate must lie in [0, 1]")
+    _check_agents(agents)
+
+    def shared_problem(terms: Terms) -> Problem:
+        return Problem((), terms, domain, nonnegative, agents=1)
+
+    default = shared_problem(shared)
+
+    def init(params: PyTree) -> ConstrainedState:
+        steps = jnp.zeros((), jnp.int32)
+        if not jax.tree.leaves(params):  # optax.tree_map_params asks for the structure this way
+            empty = tuple(jnp.zeros(()) for _ in default.constraints)
+            return ConstrainedState(steps, params, jnp.zeros(()), empty, inner.init(params))
+        dtype = _working_dtype(params)
+        x = cast_floats(params, dtype)
+        bound = BoundProblem(cast_floats(default, dtype), x)
+        average = jax.tree.map(
+            lambda start, leaf: jnp.array(start, _working_dtype(leaf)), bound.project(x), params
+        )
+        multipliers = tuple(jnp.zeros(_shape_of_rows(term), dtype) for term in bound.all_terms)
+        weight = cast_floats(method, dtype)._weight(steps, dtype)
+        return ConstrainedState(steps, average, weight, multipliers, inner.init(params))
+
+    def update(
+        updates: PyTree,
+        state: ConstrainedState,
+        params: PyTree = None,
+        *,
+        constraints: Terms = (),
+        shared: Terms = None,
+        **extra_args: Any,
+    ) -> tuple[PyTree, ConstrainedState]:
+        if params is None:
+            raise ValueError("constrained needs the parameters: call update(grads, state, params)")
+        dtype = _working_dtype(params)
+        common = default if shared is None else shared_problem(shared)
+        own = Problem(constraints=constraints, agents=1)
+        x, grads, common, own, numbers = cast_floats((params, updates, common, own, method), dtype)
+        k = state.steps // jnp.asarray(agents, jnp.int32)
+        gamma, eta = numbers._numbers(k, dtype)
+        weights = _Weights(eta, 1 / jnp.asarray(agents, dtype), jnp.asarray(rate, dtype))
+        direction, multipliers = _direction(
+            own, common, x, grads, state.multipliers, weights, penalty
+        )
+
+        if not wraps:
+            direction = jax.tree.map(lambda d: -gamma * d, direction)
+        direction = optax.tree.cast_like(direction, updates)
+        updates, inner_state = inner.update(direction, state.inner_state, params, **extra_args)
+        moved = tree_add(x, cast_floats(updates, dtype))
+        if domain is not None:
+            moved = BoundProblem(common, x).project(moved)
+            updates = optax.tree.cast_like(jax.tree.map(jnp.subtract, moved, x), updates)
+
+        steps = jnp.asarray(optax.safe_increment(state.steps))
+        ends_epoch = steps // jnp.asarray(agents, jnp.int32) > k
+        weight = jnp.where(ends_epoch, numbers._weight(k + 1, dtype), 0)
+        total = state.total_weight + weight
+        share = weight / jnp.where(total > 0, total, 1)
+        average = jax.tree.map(
+            lambda mean, new: mean + share.astype(mean.dtype) * (new.astype(mean.dtype) - mean),
+            state.average,
+            moved,
+        )
+        return updates, ConstrainedState(steps, average, total, multipliers, inner_state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def averaged_params(state: optax.OptState) -> PyTree:
+    """aIR-IG's answer: the average of the parameters at the start and after each whole epoch.
+
+    `state` is that of `constrained`, or of any optimiser that holds one.
+    """
+
+    def is_ours(node: Any) -> bool:
+        return isinstance(node, ConstrainedState)
+
+    found = list(filter(is_ours, jax.tree.leaves(state, is_leaf=is_ours)))
+    if len(found) != 1:
+        raise ValueError(
+            f"averaged_params needs an optimiser state with exactly one `constrained` in it, but "
+            f"this one has {len(found)}"
+        )
+    return found[0].average
+
+
+class _Weights(NamedTuple):
+    eta: Array
+    share: Array  # one agent's part of what all agents know
+    rate: Array
+
+
+@jax.jit(static_argnames="penalty")
+def _direction(
+    own: Problem,
+    common: Problem,
+    x: PyTree,
+    grads: PyTree,
+    multipliers: tuple[Array, ...],
+    weights: _Weights,
+    penalty: str,
+) -> tuple[PyTree, tuple[Array, ...]]:
+    """The direction of one step, and the multipliers after it."""
+    eta, share, rate = weights
+    bound = BoundProblem(common, x)
+    shapes, expected = list(map(_shape_of_rows, bound.all_terms)), [y.shape for y in multipliers]
+    if shapes != expected:
+        raise ValueError(
+            f"shared has rows of shapes {shapes}, but the state was made for {expected}; give "
+            "`constrained` terms with the same rows as those given to `update`"
+        )
+    direction = jax.tree.map(
+        lambda g, shortfall: eta * g - share * jnp.sign(shortfall), grads, bound.negative_part(x)
+    )
+
+    def pull(term: Passes, slopes: Array) -> PyTree:
+        return term.rows.pullback(x, term.records(), lambda _: slopes)
+
+    for term in BoundProblem(own, x).terms:
+        slopes = term.rows.penalty_slopes(term.rows(x, term.records()), penalty)
+        direction = tree_add(direction, pull(term, slopes))
+    advanced = []
+    for term, y in zip(bound.all_terms, multipliers, strict=True):
+        if y.size:
+            rows = term.rows(x, term.records())
+            shifted = term.rows.excess(rows + eta * y.reshape(rows.shape))
+            slopes = jnp.where(rate > 0, shifted, term.rows.penalty_slopes(rows, penalty))
+            direction = tree_add(direction, pull(term, share * slopes))
+            # A warm-up schedule starts at η = 0, where the rows say nothing about y.
+            y = jnp.where(eta > 0, y + rate * (shifted.reshape(y.shape) / eta - y), y)
+        advanced.append(y)
+    return direction, tuple(advanced)
+
+
+def _shape_of_rows(term: Passes) -> tuple[int, ...]:
+    return term.rows.shape if term.rows.shared else (term.count, *term.rows.shape)
+
+
+def _check_agents(agents: Any) -> None:
+    # `optax.inject_hyperparams` turns the integer into an array, which may be traced.
+    if not isinstance(agents, int | np.integer | Array) or (
+        np.ndim(agents) or not jnp.issubdtype(jnp.result_type(agents), jnp.integer)
+    ):
+        raise TypeError(f"agents must be an integer, not {agents!r}")
+    require(agents, lambda count: count >= 1, "agents must be at least 1")
+
+
+def _working_dtype(params: PyTree) -> np.dtype:
+    """At least float32: in half precision an average or a multiplier soon stops moving."""
+    dtypes = {jnp.result_type(leaf) for leaf in jax.tree.leaves(params)}
+    for dtype in dtypes:
+        if not jnp.issubdtype(dtype, jnp.floating):
+            raise TypeError(f"the parameters must be real floats, but one has dtype {dtype}")
+    return np.dtype(np.float64 if np.dtype(np.float64) in dtypes else np.float32)

@@ -1,0 +1,339 @@
+"""A grid search over aIR-IG's numbers, as one vmapped program."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+from .._methods.airig import AIRIG
+from .._methods.driver import init, step
+from .._problem.bound import BoundProblem
+from .._problem.problem import Problem, prepare
+from .._problem.records import data_leaves
+from .._problem.result import Status
+from .._problem.sparse import is_sparse
+from .._problem.trees import (
+    STATIC,
+    PyTree,
+    all_finite,
+    as_floats,
+    cast_floats,
+    concrete,
+    dtype_of,
+    precise,
+    pytree,
+    require_count,
+)
+from .survey import Survey, appraise, explore, has_limits, price, survey
+
+_POINTS = 8  # on each default axis; twice as many on the only one
+_RATIOS = (10.0, 3.0, 2.0)  # between neighbours on a default axis: two pilots, then the search
+_PILOT_SHARE = 4  # a pilot runs for 1/4 of the epochs
+_CLOSE_SHARE = 0.2  # a pilot setting is close to the best if it lacks at most this much of its gain
+_BATCH_ENTRIES = 2**24  # array entries that one device's batch of settings may hold
+_COPIES_OF_X = 12  # iterates, averages and gradients that a setting holds at once
+
+
+class _Numbers(NamedTuple):
+    gamma0: Any
+    eta0: Any
+    b: Any
+    r: Any
+
+
+class _Trials(NamedTuple):
+    numbers: _Numbers
+    points: Survey
+    finite: Array
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Search:
+    """What `tune` tried. Each array has the shape of the grid, with one entry for each setting.
+
+    The axes are gamma0 and eta0, then one for each of b, r and penalty that was given as a list.
+
+    Attributes:
+        gamma0, eta0, b, r, penalty: the settings.
+        objective, violation, status: what `run` gives for each.
+        score: objective + price · (Euclidean norm of all violations), with one price for the
+            whole search. Lower is better, and a setting that diverged has infinity.
+        index: the place of the best setting in the flattened grid.
+        best: that setting, as an `AIRIG`. If all diverged, it is the one with the least γ0·η0.
+    """
+
+    gamma0: Array
+    eta0: Array
+    b: Array
+    r: Array
+    objective: Array
+    violation: Array
+    status: Array
+    score: Array
+    index: Array
+    _penalties: tuple[str, ...] = field(metadata=STATIC, repr=False)
+
+    @property
+    def penalty(self) -> np.ndarray:
+        return np.broadcast_to(self._penalties, self.score.shape)
+
+    @property
+    def best(self) -> AIRIG:
+        index = concrete(self.index)
+        if len(self._penalties) > 1 and (index is None or index.ndim):
+            raise ValueError(
+                "a method's penalty is static, so inside jit or vmap `best` cannot choose among "
+                "several; give tune one penalty, or read `best` outside"
+            )
+
+        def chosen(grid: Array) -> Any:
+            # Plain numbers print well, and tie a later run to no device.
+            xp: Any = jnp if index is None else np
+            settings = xp.asarray(grid).reshape(*self.index.shape, -1)
+            return xp.take_along_axis(settings, xp.asarray(self.index)[..., None], -1)[..., 0]
+
+        place = 0 if len(self._penalties) == 1 else int(self.index) % len(self._penalties)
+        numbers = map(chosen, (self.gamma0, self.eta0, self.b, self.r))
+        return AIRIG(*numbers, penalty=self._penalties[place])  # type: ignore[misc]
+
+
+def tune(
+    problem: Problem,
+    x0: PyTree,
+    epochs: int = 100,
+    *,
+    gamma0: Any = None,
+    eta0: Any = None,
+    b: Any = 0.25,
+    r: Any = 0.0,
+    penalty: str | Sequence[str] = "squared",
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> Search:
+    """Run aIR-IG with every setting of a grid, and rank them by objective and violation together.
+
+    A default axis is placed by the problem's slopes and distances, then by short pilot runs over
+    seven or more decades. Without constraints only γ0·η0 matters, and without an objective only
+    γ0, so then the default `eta0` is just 1.
+
+    Args:
+        problem: the problem.
+        x0: the start of every run.
+        epochs: the length of every run.
+        gamma0, eta0: a value or a list of values to try, or None for a default axis.
+        b, r, penalty: a value or a list of values to try; see `AIRIG`.
+        batch_size: how many settings a device runs at once. None bounds their memory.
+        mesh: a one-axis mesh whose devices share the settings, each with a copy of the data. A
+            problem from `shard` already fills its mesh: there every device sees every setting.
+
+    Returns:
+        A `Search`; pass its `best` to `run`.
+    """
+    problem, x0 = prepare(problem, x0)
+    epochs = require_count(epochs, "epochs", least=1)
+    if batch_size is not None:
+        batch_size = require_count(batch_size, "batch_size", least=1)
+    axes = _Numbers(
+        None if gamma0 is None else _checked_axis("gamma0", gamma0),
+        None if eta0 is None else _checked_axis("eta0", eta0),
+        _checked_axis("b", b),
+        _checked_axis("r", r),
+    )
+    penalties = tuple(AIRIG(penalty=name).penalty for name in np.ravel(penalty).tolist())
+    if not penalties:
+        raise ValueError("penalty is empty: there is nothing to try")
+    listed = [axis.shape for axis in (axes.b, axes.r) if np.ndim(axis)]
+    more_axes = sum(listed, ()) + (() if isinstance(penalty, str) else (len(penalties),))
+    axes, mesh = cast_floats(axes, dtype_of(x0)), _checked_mesh(mesh, problem)
+    return _tune(problem, x0, axes, np.int32(epochs), penalties, more_axes, batch_size, mesh)
+
+
+def _checked_axis(name: str, values: Any) -> Any:
+    values = as_floats(values, name)
+    if np.ndim(values) > 1 or not np.size(values):
+        raise ValueError(
+            f"{name} must be a number or a non-empty list of them, but has shape {np.shape(values)}"
+        )
+    return getattr(AIRIG(**{name: values}), name)
+
+
+def _checked_mesh(mesh: Mesh | None, problem: Problem) -> Mesh | None:
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh) or len(mesh.axis_names) != 1:
+        raise ValueError(f"tune needs a mesh with one axis, but got {mesh!r}")
+    if problem._layout is None:
+        return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
+    if set(mesh.devices) != set(problem._layout.mesh.devices):
+        raise ValueError("the problem is sharded over other devices than mesh; leave mesh out")
+    return None
+
+
+@functools.partial(jax.jit, static_argnames=("penalties", "more_axes", "batch_size", "mesh"))
+@precise
+def _tune(
+    problem: Problem,
+    x0: PyTree,
+    axes: _Numbers,
+    epochs: Array,
+    penalties: tuple[str, ...],
+    more_axes: tuple[int, ...],
+    batch_size: int | None,
+    mesh: Mesh | None,
+) -> Search:
+    bound = BoundProblem(problem, x0, flat=True)
+    batch_size = batch_size or max(1, _BATCH_ENTRIES // _entries_per_setting(bound, x0))
+
+    def try_all(penalty: str, grid: _Numbers, epochs: Array) -> _Trials:
+        trial = functools.partial(_trial, penalty)
+        return _Trials(grid, *_map_grid(trial, (problem, x0, epochs), grid, batch_size, mesh))
+
+    if axes.gamma0 is None or axes.eta0 is None:
+        start, descent, gammas = explore(bound, bound.ravel(x0))
+        searches = [
+            _zoom(
+                functools.partial(try_all, name),
+                *_first_centre(bound, axes, gammas[name], descent),
+                start,
+                epochs,
+            )
+            for name in penalties
+        ]
+    else:
+        start, *_ = survey(bound, bound.project(bound.ravel(x0)))
+        searches = [try_all(name, _product(axes), epochs) for name in penalties]
+    trials = jax.tree.map(lambda *parts: jnp.stack(parts, -1), *searches)
+    score, _, index = _rank(trials, start)
+    numbers, points, finite = trials
+    status = jnp.where(finite, int(Status.MAX_EPOCHS), int(Status.NON_FINITE)).astype(jnp.int32)
+    grids = [*numbers, points.objective, points.violation, status, score]
+    grids = [grid.reshape(finite.shape[:2] + more_axes) for grid in grids]
+    return lax.stop_gradient(Search(*grids, index=index, _penalties=penalties))  # type: ignore[misc]
+
+
+def _trial(
+    penalty: str, shared: tuple[Problem, PyTree, Array], numbers: _Numbers
+) -> tuple[Survey, Array]:
+    problem, x0, epochs = shared
+    method = AIRIG(*numbers, penalty=penalty)  # type: ignore[misc]
+    first = init(problem, x0, method)
+    state = lax.fori_loop(0, epochs, lambda _, state: step(problem, state, method), first)
+    bound = BoundProblem(problem, x0, flat=True)
+    point = appraise(bound, bound.ravel(state.x))
+    return point, state.finite & all_finite((point.objective, point.violation))
+
+
+def _first_centre(
+    problem: BoundProblem, axes: _Numbers, gamma: Array, descent: Array
+) -> tuple[_Numbers, tuple[Array, Array], int]:
+    """The axes, less any that cannot matter; γ0 and η0 to search around; and an axis's length."""
+    has_cost = any(not term.rows.is_constraint for term in problem.terms)
+    has_limit = has_limits(problem)
+    if axes.eta0 is None and (not has_cost or (not has_limit and axes.gamma0 is None)):
+        axes = axes._replace(eta0=jnp.ones((), problem.dtype))
+    if axes.gamma0 is not None:
+        gamma = jnp.exp(jnp.log(axes.gamma0).mean())
+    elif not has_limit:
+        gamma = descent / jnp.exp(jnp.log(axes.eta0).mean())
+    return axes, (gamma, descent / gamma), _POINTS if has_cost and has_limit else 2 * _POINTS
+
+
+def _zoom(
+    try_all: Callable[[_Numbers, Array], _Trials],
+    axes: _Numbers,
+    centre: tuple[Array, Array],
+    points: int,
+    start: Survey,
+    epochs: Array,
+) -> _Trials:
+    """Short pilots on ever finer grids, each around the best of the last, then the search."""
+
+    def stage(centre: tuple[Array, Array], ratio: Array) -> tuple[tuple[Array, Array], _Trials]:
+        gamma, eta = centre
+        pilot = ratio > _RATIOS[-1]
+        factors = ratio ** (jnp.arange(points, dtype=ratio.dtype) - points // 2)
+        grid = _product(
+            axes._replace(
+                gamma0=gamma * factors if axes.gamma0 is None else axes.gamma0,
+                eta0=eta * factors if axes.eta0 is None else axes.eta0,
+            )
+        )
+        if axes.eta0 is None:
+            # A pilot varies the two steps, γ0 and γ0·η0, independently.
+            grid = grid._replace(eta0=grid.eta0 * jnp.where(pilot, gamma / grid.gamma0, 1))
+        trials = try_all(grid, jnp.where(pilot, -(-epochs // _PILOT_SHARE), epochs))
+        score, unmoved, best = _rank(trials, start)
+        if axes.gamma0 is None and axes.eta0 is None:
+            # A short run can do well by luck with constraints too weak to stop it later, so γ0
+            # leaves the centre only as far as it clearly has to.
+            score, column = score.reshape(points, -1), best % (score.size // points)
+            rivals, least = score[:, column], score.min()
+            close = rivals <= least + _CLOSE_SHARE * jnp.maximum(unmoved - least, 0)
+            row = jnp.argmin(jnp.where(close, jnp.abs(jnp.log(factors)), jnp.inf))
+            best = jnp.where(close.any(), row.astype(best.dtype) * score.shape[1] + column, best)
+        return (grid.gamma0.ravel()[best], grid.eta0.ravel()[best]), trials
+
+    # As turns of one loop, the pilots and the search are compiled once.
+    _, stages = lax.scan(stage, centre, jnp.asarray(_RATIOS, centre[0].dtype))
+    return jax.tree.map(lambda each: each[-1], stages)
+
+
+def _product(axes: _Numbers) -> _Numbers:
+    return _Numbers(*jnp.meshgrid(*map(jnp.ravel, axes), indexing="ij"))
+
+
+def _rank(trials: _Trials, start: Survey) -> tuple[Array, Array, Array]:
+    """The flattened grid's scores, that of the start, and the place of the best."""
+    numbers, points, finite = jax.tree.map(jnp.ravel, trials)
+    points = jax.tree.map(lambda values: jnp.where(finite, values, jnp.inf), points)
+    worth = price(points, start)
+    score = points.objective + worth * points.excess
+    # Of equals take the most feasible, and then the one with the smallest step on the objective.
+    excess = jnp.where(score == score.min(), points.excess, jnp.inf)
+    steps = jnp.where(excess == excess.min(), numbers.gamma0 * numbers.eta0, jnp.inf)
+    return score, start.objective + worth * start.excess, jnp.argmin(steps).astype(jnp.int32)
+
+
+def _entries_per_setting(problem: BoundProblem, x0: PyTree) -> int:
+    entries = _COPIES_OF_X * sum(leaf.size for leaf in jax.tree.leaves(x0))
+    for term in problem.terms:
+        sparse = filter(is_sparse, data_leaves(term.rows.records.data))
+        products = sum(matrix.capacity * matrix.values.shape[1] for matrix in sparse)
+        entries += 2 * (term.block_size * term.rows.footprint + products)  # forward and backward
+    return entries
+
+
+def _map_grid(
+    fn: Callable[[PyTree, _Numbers], PyTree],
+    shared: PyTree,
+    grid: _Numbers,
+    batch_size: int,
+    mesh: Mesh | None,
+) -> PyTree:
+    """`fn(shared, setting)` for every setting, in equal batches on each device."""
+    shape, count = grid.gamma0.shape, grid.gamma0.size
+    devices = 1 if mesh is None else mesh.size
+    batches = math.ceil(count / (devices * batch_size))
+    batch_size = math.ceil(count / (devices * batches))
+    places = np.minimum(np.arange(devices * batches * batch_size), count - 1)
+    padded = jax.tree.map(lambda values: values.ravel()[places.reshape(-1, batch_size)], grid)
+
+    def on_device(shared: PyTree, settings: _Numbers) -> PyTree:
+        results = lax.map(jax.vmap(functools.partial(fn, shared)), settings)
+        return results if mesh is None else lax.all_gather(results, mesh.axis_names[0])
+
+    if mesh is not None:
+        whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names[0])
+        on_device = jax.shard_map(
+            on_device, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
+        )
+    results = on_device(shared, padded)
+    return jax.tree.map(lambda values: values.ravel()[:count].reshape(shape), results)
