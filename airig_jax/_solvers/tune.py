@@ -34,7 +34,8 @@ from .._problem.trees import (
 from .survey import Survey, appraise, explore, has_limits, price, survey
 
 _POINTS = 8  # on each default axis; twice as many on the only one
-_RATIOS = (10.0, 3.0, 2.0)  # between neighbours on a default axis: two pilots, then the search
+_PILOT_RATIOS, _SEARCH_RATIO = (10.0, 3.0), 2.0  # between neighbours on a default axis
+_MOST_SEARCHES = 3
 _PILOT_SHARE = 4  # a pilot runs for 1/4 of the epochs
 _CLOSE_SHARE = 0.2  # a pilot setting is close to the best if it lacks at most this much of its gain
 _BATCH_ENTRIES = 2**24  # array entries that one device's batch of settings may hold
@@ -214,16 +215,24 @@ def _tune(
     score, _, index = _rank(trials, start)
     numbers, points, finite = trials
     status = jnp.where(finite, int(Status.MAX_EPOCHS), int(Status.NON_FINITE)).astype(jnp.int32)
-    grids = [*numbers, points.objective, points.violation, status, score]
-    grids = [grid.reshape(finite.shape[:2] + more_axes) for grid in grids]
-    return lax.stop_gradient(Search(*grids, index=index, _penalties=penalties))  # type: ignore[misc]
+    grids = {
+        "objective": points.objective,
+        "violation": points.violation,
+        "status": status,
+        "score": score,
+    }
+    shaped = {
+        name: grid.reshape(finite.shape[:2] + more_axes)
+        for name, grid in (numbers._asdict() | grids).items()
+    }
+    return lax.stop_gradient(Search(**shaped, index=index, _penalties=penalties))
 
 
 def _trial(
     penalty: str, shared: tuple[Problem, PyTree, Array], numbers: _Numbers
 ) -> tuple[Survey, Array]:
     problem, x0, epochs = shared
-    method = AIRIG(*numbers, penalty=penalty)  # type: ignore[misc]
+    method = AIRIG(*numbers, penalty=penalty)
     first = init(problem, x0, method)
     state = lax.fori_loop(0, epochs, lambda _, state: step(problem, state, method), first)
     bound = BoundProblem(problem, x0, flat=True)
@@ -246,6 +255,13 @@ def _first_centre(
     return axes, (gamma, descent / gamma), _POINTS if has_cost and has_limit else 2 * _POINTS
 
 
+class _Zoom(NamedTuple):
+    turn: Array
+    centre: tuple[Array, Array]  # γ0 and η0
+    unfinished: Array
+    trials: _Trials
+
+
 def _zoom(
     try_all: Callable[[_Numbers, Array], _Trials],
     axes: _Numbers,
@@ -254,36 +270,53 @@ def _zoom(
     start: Survey,
     epochs: Array,
 ) -> _Trials:
-    """Short pilots on ever finer grids, each around the best of the last, then the search."""
+    """Short pilots on ever finer grids, each around the best of the last, then the search.
 
-    def stage(centre: tuple[Array, Array], ratio: Array) -> tuple[tuple[Array, Array], _Trials]:
-        gamma, eta = centre
-        pilot = ratio > _RATIOS[-1]
-        factors = ratio ** (jnp.arange(points, dtype=ratio.dtype) - points // 2)
-        grid = _product(
+    The search is repeated further up while its best has the largest step on the objective. As
+    turns of one loop, all of these are compiled once.
+    """
+    ratios = jnp.asarray(_PILOT_RATIOS + (_SEARCH_RATIO,) * _MOST_SEARCHES, centre[0].dtype)
+
+    def around(gamma: Array, eta: Array, turn: Array) -> _Numbers:
+        factors = ratios[turn] ** (jnp.arange(points, dtype=ratios.dtype) - points // 2)
+        return _product(
             axes._replace(
                 gamma0=gamma * factors if axes.gamma0 is None else axes.gamma0,
                 eta0=eta * factors if axes.eta0 is None else axes.eta0,
             )
         )
+
+    def advance(zoom: _Zoom) -> _Zoom:
+        pilot = zoom.turn < len(_PILOT_RATIOS)
+        grid = around(*zoom.centre, zoom.turn)
         if axes.eta0 is None:
             # A pilot varies the two steps, γ0 and γ0·η0, independently.
-            grid = grid._replace(eta0=grid.eta0 * jnp.where(pilot, gamma / grid.gamma0, 1))
+            grid = grid._replace(eta0=grid.eta0 * jnp.where(pilot, zoom.centre[0] / grid.gamma0, 1))
         trials = try_all(grid, jnp.where(pilot, -(-epochs // _PILOT_SHARE), epochs))
         score, unmoved, best = _rank(trials, start)
         if axes.gamma0 is None and axes.eta0 is None:
-            # A short run can do well by luck with constraints too weak to stop it later, so γ0
-            # leaves the centre only as far as it clearly has to.
-            score, column = score.reshape(points, -1), best % (score.size // points)
-            rivals, least = score[:, column], score.min()
-            close = rivals <= least + _CLOSE_SHARE * jnp.maximum(unmoved - least, 0)
-            row = jnp.argmin(jnp.where(close, jnp.abs(jnp.log(factors)), jnp.inf))
-            best = jnp.where(close.any(), row.astype(best.dtype) * score.shape[1] + column, best)
-        return (grid.gamma0.ravel()[best], grid.eta0.ravel()[best]), trials
+            best = jnp.where(pilot, _nearest_rival(score.reshape(points, -1), best, unmoved), best)
+        gamma, eta = grid.gamma0.ravel()[best], grid.eta0.ravel()[best]
+        at_top = eta == grid.eta0.max() if axes.eta0 is None else gamma == grid.gamma0.max()
+        return _Zoom(zoom.turn + 1, (gamma, eta), pilot | at_top, trials)
 
-    # As turns of one loop, the pilots and the search are compiled once.
-    _, stages = lax.scan(stage, centre, jnp.asarray(_RATIOS, centre[0].dtype))
-    return jax.tree.map(lambda each: each[-1], stages)
+    turn = jnp.zeros((), jnp.int32)
+    grid = around(*centre, turn)
+    blank = _Trials(grid, Survey(*[grid.gamma0] * len(Survey._fields)), grid.gamma0 > 0)
+    first = _Zoom(turn, centre, jnp.asarray(True), blank)
+    return lax.while_loop(lambda z: z.unfinished & (z.turn < len(ratios)), advance, first).trials
+
+
+def _nearest_rival(score: Array, best: Array, unmoved: Array) -> Array:
+    """The place in the best's column that is nearest the middle row and almost as good.
+
+    A short run can do well by luck, with a γ0 too small for the constraints to stop it later.
+    """
+    rows, columns = score.shape
+    least = score.min()
+    close = score[:, best % columns] <= least + _CLOSE_SHARE * jnp.maximum(unmoved - least, 0)
+    row = jnp.argmin(jnp.where(close, np.abs(np.arange(rows) - rows // 2), rows))
+    return jnp.where(close.any(), row.astype(best.dtype) * columns + best % columns, best)
 
 
 def _product(axes: _Numbers) -> _Numbers:
