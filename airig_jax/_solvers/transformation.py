@@ -1,5 +1,6 @@
 """aIR-IG as an optax transformation, for a training loop of the user's own."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -57,8 +58,8 @@ def constrained(
         shared: constraints that hold for all batches. `update(..., shared=...)` replaces them for
             one step by terms with the same rows, such as estimates from the batch.
         multiplier_rate: in [0, 1]. Above 0, each shared row g keeps a multiplier y, which lets it
-            hold at a finite η: the row is weighted by u = η y + g (at least 0 for an inequality),
-            whatever the `penalty`, and each step moves y this share of the way to u / η.
+            hold at a finite η: ∇g is weighted by η y + g, whatever the `penalty`, and each step
+            adds multiplier_rate · g / η to y. For an inequality, both are kept at least 0.
         domain, nonnegative: as in `Problem`.
 
     Example:
@@ -67,7 +68,7 @@ def constrained(
         >>> state = optimizer.init(params)
         >>> updates, state = optimizer.update(grads, state, params)
     """
-    wraps = hasattr(optimizer, "init") and hasattr(optimizer, "update")
+    wraps = _is_optimizer(optimizer)
     inner = optax.with_extra_args_support(optimizer if wraps else optax.identity())
     method = AIRIG(1.0 if wraps else optimizer, eta0, b, r, penalty)
     rate = as_floats(multiplier_rate, "multiplier_rate")
@@ -201,13 +202,30 @@ def _direction(
             slopes = jnp.where(rate > 0, shifted, term.rows.penalty_slopes(rows, penalty))
             direction = tree_add(direction, pull(term, share * slopes))
             # A warm-up schedule starts at η = 0, where the rows say nothing about y.
-            y = jnp.where(eta > 0, y + rate * (shifted.reshape(y.shape) / eta - y), y)
+            moved = term.rows.excess(y + rate * rows.reshape(y.shape) / eta)
+            y = jnp.where((eta > 0) & (rate > 0), moved, y)
         advanced.append(y)
     return direction, tuple(advanced)
 
 
 def _shape_of_rows(term: Passes) -> tuple[int, ...]:
     return term.rows.shape if term.rows.shared else (term.count, *term.rows.shape)
+
+
+def _is_optimizer(optimizer: Any) -> bool:
+    """True for an optax optimiser, and False for a `gamma0`."""
+    if hasattr(optimizer, "init") and hasattr(optimizer, "update"):
+        return True
+    # An optimiser's factory is callable, so it would pass for a schedule.
+    is_factory = (
+        inspect.isfunction(optimizer) and getattr(optax, optimizer.__name__, 0) is optimizer
+    )
+    if is_factory or optimizer is None or isinstance(optimizer, str):
+        raise TypeError(
+            "optimizer must be an optimiser such as optax.adam(1e-3), a step size or a schedule, "
+            f"not {optimizer!r}"
+        )
+    return False
 
 
 def _check_agents(agents: Any) -> None:
