@@ -67,7 +67,7 @@ def polyhedron_of(problem: Problem, x: PyTree) -> Polyhedron:
                 builder.fill(rows, sizes, -1.0)
     for index, term in enumerate(bound.terms):
         if term.rows.is_constraint:
-            _add_term(builder, term.rows, functools.partial(_tile, problem, x, index))
+            _add_term(builder, term.rows, len(floor), functools.partial(_tile, problem, x, index))
     return Polyhedron(*builder.arrays(), floor, ceiling, helpers)
 
 
@@ -111,9 +111,9 @@ def _library(*values: Any) -> Any:
     return jnp if any(isinstance(value, jax.core.Tracer) for value in values) else np
 
 
-def _add_term(builder: _Builder, rows: Rows, tile: Any) -> None:
-    wide = min(rows.width, max(_TILE_ENTRIES // rows.variables, 1))
-    tall = max(_TILE_ENTRIES // (wide * max(rows.variables, rows.width)), 1)
+def _add_term(builder: _Builder, rows: Rows, variables: int, tile: Any) -> None:
+    wide = min(rows.width, max(_TILE_ENTRIES // variables, 1))
+    tall = max(_TILE_ENTRIES // (wide * max(variables, rows.width)), 1)
     tiles = itertools.product(_windows(rows.records.size, tall), _windows(rows.width, wide))
     for (records, new_records), (entries, new_entries) in tiles:
         offsets, slopes = (
@@ -122,7 +122,7 @@ def _add_term(builder: _Builder, rows: Rows, tile: Any) -> None:
         )
         upper = -offsets.ravel()
         added = builder.new_rows(len(upper), upper if rows.kind is Equality else -np.inf, upper)
-        builder.fill(added[:, None], np.arange(rows.variables), slopes.reshape(len(upper), -1))
+        builder.fill(added[:, None], np.arange(variables), slopes.reshape(len(upper), -1))
 
 
 def _windows(count: int, size: int) -> Iterator[tuple[np.ndarray, int]]:
@@ -141,7 +141,7 @@ def _tile(
     """The values at 0 and the slopes of some rows of some records."""
     bound = BoundProblem(problem, x, flat=True)
     rows = bound.terms[term].rows
-    origin = jnp.zeros(rows.variables, rows.dtype)
+    origin = jnp.zeros_like(bound.ravel(x))
 
     def of_record(record: PyTree) -> tuple[Array, Array]:
         def chosen(x: Array) -> Array:

@@ -3,12 +3,14 @@
 import importlib
 import signal
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 import scipy.sparse
+from jax.experimental.buffer_callback import buffer_callback
 from jax.flatten_util import ravel_pytree
 
 from .._problem.trees import STATIC, PyTree, pytree
@@ -40,9 +42,25 @@ class Polyhedron:
     helpers: int = field(metadata=STATIC)  # the length of t
 
     def __call__(self, x: PyTree) -> PyTree:
-        point, unravel = ravel_pytree(x)
-        shape = jax.ShapeDtypeStruct(point.shape, point.dtype)
-        return unravel(jax.pure_callback(_project, shape, self, point, vmap_method="sequential"))
+        return through_host(_project, x, self)
+
+
+def through_host(fn: Callable[..., np.ndarray], x: PyTree, *more: PyTree) -> PyTree:
+    """Map x by the NumPy function `fn(flattened x in float64, *more)`, from compiled code."""
+    point, unravel = ravel_pytree(x)
+    shape = jax.ShapeDtypeStruct(point.shape, point.dtype)
+
+    def returning(point: Any, *more: Any) -> np.ndarray:
+        return fn(np.array(point, float), *jax.tree.map(np.asarray, more)).astype(shape.dtype)
+
+    def writing(_: Any, result: Any, *arguments: Any) -> None:
+        np.asarray(result)[...] = returning(*arguments)
+
+    if jax.default_backend() != "cpu":
+        return unravel(jax.pure_callback(returning, shape, point, *more, vmap_method="sequential"))
+    # pure_callback copies large arguments on a thread of the pool that is waiting for it, which
+    # deadlocks on one core.
+    return unravel(buffer_callback(writing, shape, vmap_method="sequential")(point, *more))
 
 
 def require_solvers() -> None:
@@ -65,10 +83,8 @@ def projector_for(polyhedron: Polyhedron) -> "Projector":
     arrays, structure = jax.tree.flatten(jax.tree.map(np.asarray, polyhedron))
 
     def is_same(other: Polyhedron) -> bool:
-        return (other.helpers, other.values.dtype) == (
-            polyhedron.helpers,
-            polyhedron.values.dtype,
-        ) and all(map(np.array_equal, arrays, jax.tree.leaves(other)))
+        alike = other.helpers == polyhedron.helpers and other.floor.dtype == polyhedron.floor.dtype
+        return alike and all(map(np.array_equal, arrays, jax.tree.leaves(other)))
 
     with _lock:
         for known, projector in _projectors:
@@ -80,9 +96,9 @@ def projector_for(polyhedron: Polyhedron) -> "Projector":
         return _projectors[0][1]
 
 
-def _project(polyhedron: Polyhedron, point: Any) -> np.ndarray:
+def _project(point: np.ndarray, polyhedron: Polyhedron) -> np.ndarray:
     with _lock:
-        return projector_for(polyhedron)(np.asarray(point, float)).astype(point.dtype)
+        return projector_for(polyhedron)(point)
 
 
 class Projector:
@@ -126,18 +142,15 @@ class Projector:
             return point
         nearest = self._by_osqp(padded)
         if nearest is None:
-            nearest = solve_qp(self._distance, -padded, self.matrix, self.lower, self.upper)
-            if nearest is None or self._violation(nearest) > self._allowance(nearest):
-                return failed
+            nearest = self._by_clarabel(padded)
+        if nearest is None:
+            return failed
         # The bounds hold exactly, since a function may be undefined beyond them.
         return np.clip(nearest[: len(point)], self._floor, self._ceiling)
 
     def _violation(self, point: np.ndarray) -> float:
         rows = self.matrix @ point
         return np.maximum(self.lower - rows, rows - self.upper).max(initial=0)
-
-    def _allowance(self, point: np.ndarray) -> float:
-        return 10 * self._tolerance * (1 + np.abs(point).max())
 
     def _by_osqp(self, point: np.ndarray) -> np.ndarray | None:
         from osqp import SolverStatus
@@ -150,6 +163,17 @@ class Projector:
         if result.info.status_val == SolverStatus.OSQP_SIGINT:
             signal.raise_signal(signal.SIGINT)  # OSQP caught the user's Ctrl-C
         return None
+
+    def _by_clarabel(self, point: np.ndarray) -> np.ndarray | None:
+        # Remote bounds ruin an interior-point method's scaling, so they are only checked.
+        far = 1e7 * (1 + np.abs(point).max() + self._violation(point))
+        lower = np.where(self.lower < -far, -np.inf, self.lower)
+        upper = np.where(self.upper > far, np.inf, self.upper)
+        nearest = solve_qp(self._distance, -point, self.matrix, lower, upper)
+        if nearest is None:
+            return None
+        allowance = 10 * self._tolerance * (1 + np.abs(nearest).max())
+        return nearest if self._violation(nearest) <= allowance else None
 
 
 def _unit_rows(polyhedron: Polyhedron) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -170,8 +194,6 @@ def _unit_rows(polyhedron: Polyhedron) -> tuple[Any, np.ndarray, np.ndarray]:
         raise ValueError(f"{EMPTY}: one constraint row or pair of bounds holds for no x")
     scale = 1 / np.where(lengths > 0, lengths, 1)
     lower, upper = scale * lower, scale * upper
-    # Modelling tools write 1e20 for "no bound", which would ruin the solvers' scaling.
-    lower, upper = np.where(lower <= -1e20, -np.inf, lower), np.where(upper >= 1e20, np.inf, upper)
     kept = (lengths > 0) & (np.isfinite(lower) | np.isfinite(upper))
     return (scipy.sparse.diags(scale) @ matrix)[kept].tocsc(), lower[kept], upper[kept]
 
