@@ -58,18 +58,6 @@ class Passes:
         shares = per_record.reshape(len(self._counts), -1, *per_record.shape[1:])
         return jnp.concatenate([shares[i, :count] for i, count in enumerate(self._counts)])
 
-    def with_padding(self, per_record: Array) -> Array:
-        if self.count == self.rows.records.size:
-            return per_record
-        each = self.rows.records.size // len(self._counts)
-        ends = np.cumsum(self._counts)
-        return jnp.concatenate(
-            [
-                jnp.pad(per_record[end - count : end], ((0, each - count), (0, 0)))
-                for count, end in zip(self._counts, ends, strict=True)
-            ]
-        )
-
     def _here(self, per_device: tuple[int, ...]) -> Any:
         """This device's entry."""
         if len(set(per_device)) == 1:
@@ -155,9 +143,8 @@ class Passes:
         `copies` is how many directions `fn` differentiates in at once.
         """
         # Slicing copies the data, so it only pays where the intermediates are larger than that.
-        entries = sum(math.prod(leaf.shape[1:]) for leaf in data_leaves(self.rows.records.data))
         needed = self.rows.footprint * copies
-        whole = self.rows.sparse or 2 * needed <= entries
+        whole = self.rows.sparse or 2 * needed <= self.rows.record_entries
 
         def on_device(records: Block) -> tuple[Any, Any]:
             chunks = 1 if whole else min(records.size, -(-records.size * needed // _PASS_ENTRIES))
@@ -167,7 +154,7 @@ class Passes:
         return jax.tree.map(lambda leaf: leaf.sum(axis=0), summands), per_record
 
     def sum_selected(
-        self, fn: Callable[[Block], Array], selected: Array, extra: PyTree, size: int
+        self, fn: Callable[[Block], Array], zero: Array, selected: Array, extra: PyTree, size: int
     ) -> Array:
         """Σ `fn(block)` over the selected records only, gathered `size` at a time."""
 
@@ -184,8 +171,6 @@ class Passes:
                 found = jnp.searchsorted(ranks, jnp.minimum(wanted, ranks[-1]))
                 return fn(records.take(found).only(wanted <= ranks[-1]))
 
-            # The Hessian is square, so its shape is known without tracing `fn` twice.
-            zero = jnp.zeros((self.rows.variables, self.rows.variables), self.rows.dtype)
             chunks = (ranks[-1] + size - 1) // size
             return lax.fori_loop(jnp.int32(0), chunks, lambda i, s: s + on_chunk(i), zero), None
 

@@ -70,14 +70,14 @@ class Rows:
         self.kind = type(term)
         self.is_cost = isinstance(term, Cost)
         self.is_constraint = term._is_constraint
+        self.one_sided = term._interval[0] == 0
         self.shared = term.data is None
         self.dtype = dtype_of(x)
-        self.variables = sum(leaf.size for leaf in jax.tree.leaves(x))
         weight = jnp.asarray(getattr(term, "weight", 1.0), self.dtype)
         self.records = Block(jax.tree.map(jnp.asarray, term.data), weight)
         self._fn, self._x, self._unravel = term.fn, x, unravel
         traced = self._trace_one_record()
-        self.shape: tuple[int, ...] = traced.out_avals[0].shape  # type: ignore[attr-defined]
+        self.shape: tuple[int, ...] = traced.out_avals[0].shape
         self.width = math.prod(self.shape)
         self.singular = jaxprs.may_be_singular(traced.jaxpr)
         self._has_roots = jaxprs.has_roots(traced.jaxpr)
@@ -103,7 +103,7 @@ class Rows:
             raise TypeError("it returned complex numbers")
         return value.astype(self.dtype)
 
-    def _trace_one_record(self) -> jax.extend.core.ClosedJaxpr:
+    def _trace_one_record(self) -> Any:
         def first(leaf: Any) -> Any:
             if is_sparse(leaf):
                 return SparseRecord(leaf, jnp.int32(0))
@@ -127,6 +127,10 @@ class Rows:
     @property
     def sparse(self) -> bool:
         return any(map(is_sparse, data_leaves(self.records.data)))
+
+    @property
+    def record_entries(self) -> int:
+        return sum(math.prod(leaf.shape[1:]) for leaf in data_leaves(self.records.data))
 
     @functools.cached_property
     def affine(self) -> bool:
@@ -161,12 +165,17 @@ class Rows:
             point = x
             if live is not None:
                 point = jax.tree.map(lambda leaf: jnp.where(live, leaf, lax.stop_gradient(leaf)), x)
-            return self.record(point, structure.unflatten(record))
+            return self.record(point, jax.tree.unflatten(structure, record))
 
         if self.shared:
             return one([], None if live is None else live[0])[None]
         index = jnp.arange(block.size, dtype=jnp.int32)
         return jax.vmap(one)([index if is_sparse(leaf) else leaf for leaf in leaves], live)
+
+    def slopes(self, x: Array, block: Block, direction: Array) -> Array:
+        """Each row's derivative along `direction`; 0 where it is NaN, as an idle row's may be."""
+        _, slopes = jax.jvp(lambda x: self(x, block), *on_this_device(((x,), (direction,))))
+        return block.masked(jnp.where(jnp.isfinite(slopes), slopes, 0))
 
     def pullback(self, x: PyTree, block: Block, weigh: Callable[[Array], Array]) -> PyTree:
         """Σ u·∇row over the block, where u = weigh(rows)."""
@@ -193,7 +202,7 @@ class Rows:
 
     def excess(self, rows: Array) -> Array:
         """The signed part of each row that a constraint forbids, or that a weight multiplies."""
-        return jnp.maximum(rows, 0) if self.kind._interval[0] == 0 else rows
+        return jnp.maximum(rows, 0) if self.one_sided else rows
 
     def costs(self, rows: Array, block: Block) -> Array:
         """What each row of an objective term adds to the objective."""
@@ -219,4 +228,4 @@ class Rows:
 
     def _is_linear(self, penalty: str) -> bool:
         # The paper squares equalities under either penalty.
-        return penalty == "hinge" and self.kind._interval[0] == 0
+        return penalty == "hinge" and self.one_sided

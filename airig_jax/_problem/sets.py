@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,18 @@ from .trees import PyTree, as_floats, concrete, pytree, require
 class Set(ABC):
     """A closed convex set. Calling it projects a pytree, all of whose leaves form one vector."""
 
+    _has_bounds: ClassVar[bool] = False
+
     @abstractmethod
     def __call__(self, x: PyTree) -> PyTree: ...
 
     def _bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
-        """Lower and upper bounds, shaped like `x`, beyond which a function may be undefined."""
+        """The lower and upper bounds that the set implies, shaped like `x`."""
         return _spread(-np.inf, x, "bound"), _spread(np.inf, x, "bound")
+
+    def _couple(self, x: PyTree) -> PyTree:
+        """The projection onto a simpler set, of which `_bounds` cuts out this one."""
+        return self(x)
 
     def _retract(self, x: PyTree) -> PyTree:
         """A member near `x` that is strictly inside `_bounds` if `x` is."""
@@ -77,6 +83,8 @@ class Box(Set):
     lower: PyTree = -np.inf
     upper: PyTree = np.inf
 
+    _has_bounds = True
+
     def __post_init__(self) -> None:
         lower = _numbers(-np.inf if self.lower is None else self.lower, "Box's lower bound")
         upper = _numbers(np.inf if self.upper is None else self.upper, "Box's upper bound")
@@ -99,6 +107,9 @@ class Box(Set):
     def _bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
         lower = _spread(self.lower, x, "Box's lower bound")
         return lower, _spread(self.upper, x, "Box's upper bound")
+
+    def _couple(self, x: PyTree) -> PyTree:
+        return x
 
 
 def _check_order(lower: np.ndarray | None, upper: np.ndarray | None) -> None:
@@ -189,6 +200,8 @@ class Simplex(Set):
 
     total: Any = 1.0
 
+    _has_bounds = True
+
     def __post_init__(self) -> None:
         total = _size(self.total, "Simplex's total")
         require(total, np.isfinite, "Simplex's total must be finite")
@@ -201,9 +214,14 @@ class Simplex(Set):
     def _bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
         return NonNegative()._bounds(x)
 
+    def _couple(self, x: PyTree) -> PyTree:
+        point, unravel = ravel_pytree(x)
+        return unravel(point + (jnp.asarray(self.total, point.dtype) - point.sum()) / point.size)
+
     def _retract(self, x: PyTree) -> PyTree:
         point, unravel = ravel_pytree(x)
         point = jnp.maximum(point, 0)
+        point = jnp.where(point.sum() > 0, point, 1)
         return unravel(point * (jnp.asarray(self.total, point.dtype) / point.sum()))
 
 

@@ -1,0 +1,1 @@
+"""The machinery of `solve`: scaled aIR-IG epochs, then a method of multipliers."""

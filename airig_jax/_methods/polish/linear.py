@@ -1,0 +1,136 @@
+"""Linear systems in the Hessian of ψ."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._problem.trees import when
+from . import hessian
+from .lagrangian import Groups, Lagrangian
+from .loops import blocked_while
+from .merit import Merit
+from .scaling import noise
+from .state import Curvature, SolveState
+
+
+class NewtonSystem(NamedTuple):
+    """`solve(b, accuracy, limit)` returns the solution and the passes that it took."""
+
+    solve: Callable[[Array, float, Array], tuple[Array, Array]]
+    bend: Callable[[Array], Array]  # the product with the Lagrangian's Hessian alone
+    curvature: Curvature
+
+
+def newton_system(
+    merit: Merit, state: SolveState, multipliers: Groups, stiffness: Groups, damping: Array
+) -> NewtonSystem:
+    """The system in ∇²ψ + diag(damping) at `state.x`."""
+    build = _dense_system if merit.problem.dense else _matrix_free_system
+    return build(merit, state, multipliers, stiffness, damping)
+
+
+def _dense_system(
+    merit: Merit, state: SolveState, multipliers: Groups, stiffness: Groups, damping: Array
+) -> NewtonSystem:
+    problem, x = merit.problem, state.x
+    curved = hessian.row_curvature_matrix(problem, x, multipliers)
+    cost = state.curvature.cost
+    if cost is not None:
+        cost = when(state.curvature.outdated, lambda _: hessian.cost_matrix(problem, x), cost)
+        curved += merit.cost_weight * cost
+    curved = jnp.nan_to_num(curved, nan=0, posinf=0, neginf=0)
+    matrix = curved + hessian.penalty_matrix(problem, x, stiffness) + jnp.diag(damping)
+    if problem.coupled:
+        matrix += jax.jacfwd(merit.coupling_force)(x)
+    units = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diag(matrix)), problem.tiny))
+    factor = _cholesky(problem, matrix * units[:, None] * units[None])
+
+    def solve(b: Array, accuracy: float, limit: Array) -> tuple[Array, Array]:
+        return units * jax.scipy.linalg.cho_solve((factor, True), units * b), jnp.int32(1)
+
+    curvature = Curvature(cost, jnp.asarray(False), jnp.abs(jnp.diag(curved)))
+    return NewtonSystem(solve, lambda direction: curved @ direction, curvature)
+
+
+def _cholesky(problem: Lagrangian, matrix: Array) -> Array:
+    """The factor of a matrix with a unit diagonal, shifted as little as rounding allows."""
+    identity = jnp.eye(problem.n, dtype=problem.dtype)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift, _ = carry
+        return 30 * shift, lax.linalg.cholesky(matrix + shift * identity, symmetrize_input=False)
+
+    def failed(carry: tuple[Array, Array]) -> Array:
+        shift, factor = carry
+        return ~jnp.isfinite(factor[-1, -1]) & (shift < 1e4)
+
+    first = problem.full((), 4 * problem.eps), jnp.full_like(matrix, jnp.nan)
+    return lax.while_loop(failed, attempt, first)[1]
+
+
+def _matrix_free_system(
+    merit: Merit, state: SolveState, multipliers: Groups, stiffness: Groups, damping: Array
+) -> NewtonSystem:
+    problem, x, scales = merit.problem, state.x, state.scales
+
+    def bend(direction: Array) -> Array:
+        product = hessian.curvature_product(problem, x, merit.cost_weight, multipliers, direction)
+        return jnp.nan_to_num(product, nan=0, posinf=0, neginf=0)
+
+    def times(direction: Array) -> Array:
+        product = bend(direction) + hessian.penalty_product(problem, x, stiffness, direction)
+        return product + merit.coupling_response(x, direction)[1] + damping * direction
+
+    # Products with random signs give a diagonal Hessian exactly, and others' row norms roughly.
+    signs = jnp.where(noise((4, problem.n), problem.dtype) > 0, 1, -1).astype(problem.dtype)
+    diagonal = jnp.sqrt((lax.map(bend, signs) ** 2).mean(axis=0))
+    terms = len(problem.terms)
+    rho = problem.total([c / w for c, w in zip(stiffness[:terms], scales.rows, strict=False)])
+    rho /= max(sum(term.count * term.rows.width for term in problem.terms), 1)
+    preconditioner = diagonal + damping + rho * scales.columns
+    if problem.bounded:
+        preconditioner += stiffness[-1].sum(axis=0)
+    if problem.coupled:
+        preconditioner += problem.evened(jnp.abs(merit.coupling_response(x, signs[0])[1]) + problem.tiny)
+
+    def solve(b: Array, accuracy: float, limit: Array) -> tuple[Array, Array]:
+        return conjugate_gradients(times, b, lambda r: r / jnp.maximum(preconditioner, problem.tiny), accuracy, limit)
+
+    return NewtonSystem(solve, bend, Curvature(None, jnp.asarray(False), diagonal))
+
+
+class _Iterate(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    size: Array  # the residual's squared norm under the preconditioner
+    count: Array
+
+
+def conjugate_gradients(
+    times: Callable[[Array], Array],
+    b: Array,
+    precondition: Callable[[Array], Array],
+    accuracy: float,
+    limit: Array,
+) -> tuple[Array, Array]:
+    """Solve to a relative residual of `accuracy`; unlike JAX's own, this counts its products."""
+    first = precondition(b)
+    target = accuracy**2 * (b @ first)
+
+    def advance(now: _Iterate) -> _Iterate:
+        product = times(now.direction)
+        bend = now.direction @ product
+        length = jnp.where(bend > 0, now.size / bend, 0)
+        residual = now.residual - length * product
+        preconditioned = precondition(residual)
+        size = jnp.where(bend > 0, residual @ preconditioned, 0)
+        direction = preconditioned + size / now.size * now.direction
+        return _Iterate(now.solution + length * now.direction, residual, direction, size, now.count + 1)
+
+    start = _Iterate(jnp.zeros_like(b), b, first, b @ first, jnp.int32(0))
+    last = blocked_while(lambda now: (now.size > target) & (now.count < limit), advance, start)
+    return last.solution, last.count

@@ -1,0 +1,177 @@
+"""One damped semismooth Newton step on ψ."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._problem.trees import replace, tree_where
+from .lagrangian import Groups, Lagrangian, Values
+from .linear import newton_system
+from .loops import blocked_while
+from .merit import Merit
+from .state import Curvature, Inner, Settings, SolveState
+
+_CG_ACCURACY = 0.05
+_CG_LIMIT = 400
+# A step is at most this many times the size of x, so that a runaway is seen before it overflows.
+_LONGEST_STEP = 1e3
+_BACKTRACKS = 25
+# From this many multiplications on, the costs' Hessian is kept while it is roughly right.
+_COSTLY_HESSIAN = 2e7
+
+
+class _Bracket(NamedTuple):
+    length: Array
+    low: Array
+    high: Array
+    done: Array
+    count: Array
+
+
+def _search_model(
+    merit: Merit, state: SolveState, direction: Array, slopes: Groups, bend: Array, descent: Array, longest: Array
+) -> Array:
+    """The step length that minimises ψ with linearised rows. It touches no data."""
+    problem, values = merit.problem, state.values
+    cost_slope = merit.cost_weight * (values.cost_gradient @ direction)
+
+    def refine(now: _Bracket) -> _Bracket:
+        t = now.length
+        u, stiffness = merit.respond([g + t * e for g, e in zip(values.rows, slopes, strict=True)])
+        first = [cost_slope + t * bend, *(a * e for a, e in zip(u, slopes, strict=True))]
+        second = [bend, *(c * e**2 for c, e in zip(stiffness, slopes, strict=True))]
+        if problem.coupled:
+            force, response = merit.coupling_response(state.x + t * direction, direction)
+            first.append(force * direction)
+            second.append(response * direction)
+        slope, curve = problem.total(first), problem.total(second)
+        low, high = jnp.where(slope < 0, t, now.low), jnp.where(slope < 0, now.high, t)
+        done = (jnp.abs(slope) <= -1e-3 * descent) | (low >= longest) | (high - low <= 1e-9 * t)
+        guess = jnp.minimum(t - slope / curve, longest)
+        halfway = jnp.where(low > 0, jnp.sqrt(low * jnp.minimum(high, longest)), high / 8)
+        guess = jnp.where((low < guess) & (guess < high), guess, halfway)
+        return _Bracket(jnp.where(done, t, guess), low, high, done, now.count + 1)
+
+    zero, infinity = problem.full((), 0), problem.full((), np.inf)
+    start = _Bracket(jnp.minimum(1, longest), zero, infinity, ~(descent < 0), jnp.int32(0))
+    found = blocked_while(lambda now: ~now.done & (now.count < 40), refine, start)
+    return jnp.where(found.done | (found.low == 0), found.length, found.low)
+
+
+class _Trial(NamedTuple):
+    length: Array
+    values: Values
+    gain: Array
+    accepted: Array
+    blocked: Array
+    count: Array
+
+
+def _search(
+    merit: Merit, state: SolveState, direction: Array, slopes: Groups, descent: Array, length: Array, rounding: Array
+) -> _Trial:
+    """Shorten the step until the true ψ falls enough."""
+    problem, x, old = merit.problem, state.x, state.values
+    size = jnp.linalg.norm(x / state.scales.variables)
+
+    def attempt(last: _Trial) -> _Trial:
+        # Interpolate a parabola through the last attempt, within safe limits.
+        parabola = descent * last.length / (2 * (last.gain + descent * last.length))
+        shrink = jnp.where(jnp.isfinite(parabola), jnp.clip(parabola, 0.1, 0.5), 0.25)
+        t = jnp.where(last.count == 0, length, shrink * last.length)
+        moves = [t * slope for slope in slopes]
+        new = problem.values(x + t * direction, [g + d for g, d in zip(old.rows, moves, strict=True)])
+        for i, affine in enumerate(problem.affine):
+            if not affine:
+                # ρ magnifies a row's rounding error, so keep the prediction where it is as good.
+                exact = new.rows[i] - old.rows[i]
+                blur = 4 * problem.eps * size * lax.rsqrt(state.scales.rows[i])
+                close = jnp.abs(exact - moves[i]) <= blur
+                new.rows[i] = jnp.where(close, old.rows[i] + moves[i], new.rows[i])
+                moves[i] = jnp.where(close, moves[i], exact)
+        gain = -merit.change(x, old, t * direction, new, moves)
+        accepted = new.finite & (gain >= -1e-4 * t * descent - rounding)
+        return _Trial(t, new, gain, accepted, last.blocked | ~new.finite, last.count + 1)
+
+    no = jnp.asarray(False)
+    start = _Trial(length, old, problem.full((), 0), no, no, jnp.int32(0))
+    return lax.while_loop(lambda trial: ~trial.accepted & (trial.count < _BACKTRACKS), attempt, start)
+
+
+def _aged(problem: Lagrangian, state: SolveState, curvature: Curvature, step: Array, new: Values) -> Curvature:
+    """The curvature, marked outdated if it did not predict the change in the costs' gradient."""
+    if curvature.cost is None:
+        return curvature
+    work = sum(term.count * term.rows.footprint for term in problem.costs) * problem.n
+    slack = 0.2 if work > _COSTLY_HESSIAN else problem.eps**0.5
+    change = new.cost_gradient - state.values.cost_gradient
+    # In the Hessian's own units, so that no entry hides behind a larger one.
+    units = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diag(curvature.cost)), problem.tiny))
+    miss = jnp.linalg.norm(units * (change - curvature.cost @ step))
+    return curvature._replace(outdated=~(miss <= slack * jnp.linalg.norm(units * change)))
+
+
+def _is_recession(problem: Lagrangian, state: SolveState, slopes: Groups, norm: Array) -> Array:
+    """Whether no row, however far away, comes closer along the direction."""
+    closing = [
+        jnp.where(g > problem.idle, excess * jnp.sqrt(weights), 0)
+        for g, excess, weights, hard in zip(
+            state.values.rows, problem.excess(slopes), state.scales.rows, problem.is_constraint, strict=True
+        )
+        if hard
+    ]
+    return problem.largest(closing) <= problem.eps**0.7 * norm
+
+
+def newton_step(merit: Merit, state: SolveState, settings: Settings, gradient: Array) -> SolveState:
+    problem, x, scales, inner = merit.problem, state.x, state.scales, state.inner
+    u, stiffness = merit.respond(state.values.rows)
+    gradient_norm = jnp.linalg.norm(scales.variables * gradient)
+    size = scales.length + jnp.linalg.norm(x / scales.variables)
+    # Levenberg's damping keeps steps finite along the directions in which ψ is still linear.
+    damping = inner.damping * gradient_norm / size / scales.variables**2
+    system = newton_system(merit, state, u, stiffness, damping)
+    limit = jnp.clip(settings.max_epochs - state.epochs, 1, _CG_LIMIT)
+    direction, passes = system.solve(-gradient, _CG_ACCURACY, limit)
+    downhill = (gradient @ direction < 0) & jnp.isfinite(direction).all()
+    steepest = -scales.variables**2 * gradient * (size / jnp.maximum(gradient_norm, problem.tiny))
+    direction = jnp.where(downhill, direction, steepest)
+
+    descent, slopes = gradient @ direction, problem.slopes(x, direction)
+    bend = jnp.maximum(direction @ system.bend(direction), 0)
+    norm = jnp.maximum(jnp.linalg.norm(direction / scales.variables), problem.tiny)
+    longest = _LONGEST_STEP * size / norm
+    length = _search_model(merit, state, direction, slopes, bend, descent, longest)
+    forces = merit.cost_weight * jnp.abs(state.values.cost_gradient) + jnp.abs(merit.coupling_force(x))
+    rounding = 4 * problem.eps * (forces @ jnp.abs(x))
+    trial = _search(merit, state, direction, slopes, descent, length, rounding)
+
+    step = jnp.where(trial.accepted, trial.length * direction, 0)
+    values = tree_where(trial.accepted, trial.values, state.values)
+    gain = jnp.where(trial.accepted, trial.gain, 0)
+    cut_short = ~trial.accepted | (trial.length < 1e-4 * length)
+    useless = cut_short | (gain <= jnp.maximum(rounding, problem.eps * jnp.abs(merit.cost_weight * values.cost)))
+    futile = useless & ~(gradient_norm < 0.7 * inner.gradient_norm)
+    adjust = jnp.where(trial.length > 0.9, 0.25, jnp.where(trial.length < 0.3, 2, 1))
+    ray = (trial.length >= longest) & trial.accepted & (bend * longest <= -(problem.eps**0.5) * descent)
+    inner = Inner(
+        steps=inner.steps + 1,
+        futile=jnp.where(futile, inner.futile + 1, 0),
+        gain=gain,
+        gradient_norm=jnp.minimum(inner.gradient_norm, gradient_norm),
+        damping=jnp.clip(inner.damping * adjust, problem.eps, MAX_DAMPING),
+        blocked=trial.blocked,
+        ray=ray & _is_recession(problem, state, slopes, norm),
+    )
+    work = replace(
+        state.work,
+        polish_epochs=state.work.polish_epochs + passes + trial.count,
+        newton_steps=state.work.newton_steps + 1,
+    )
+    curvature = _aged(problem, state, system.curvature, step, values)
+    return replace(state, x=x + step, values=values, inner=inner, curvature=curvature, work=work)
+
+
+MAX_DAMPING = 0.1

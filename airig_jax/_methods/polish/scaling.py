@@ -1,0 +1,114 @@
+"""Units for rows and variables, estimated from a few products with the Jacobian."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._problem.passes import Passes
+from ..._problem.rows import Block
+from ..._problem.trees import when
+from .lagrangian import Groups, Lagrangian
+from .state import Scales, SolveState
+
+FIRST_SWEEPS = 3
+_PROBES = 8
+
+
+def noise(shape: tuple[int, ...], dtype: np.dtype, salt: int = 0) -> Array:
+    """Fixed pseudo-random entries of mean 0 and variance 1; far cheaper than `jax.random`."""
+    bits = jnp.arange(math.prod(shape), dtype=jnp.uint32) + np.uint32(1 + 7919 * salt)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits = bits * np.uint32(multiplier)
+        bits = bits ^ (bits >> 15)
+    return ((bits.astype(dtype) / 2.0**32 - 0.5) * 12**0.5).reshape(shape)
+
+
+def _squared_row_norms(term: Passes, x: Array, variables: Array) -> Array:
+    n = x.size
+    probes = jnp.eye(n, dtype=x.dtype) if n <= _PROBES else noise((_PROBES, n), x.dtype) / _PROBES**0.5
+    probes *= variables[None]
+
+    def on_block(block: Block) -> tuple[None, Array]:
+        slopes = _each(term, lambda probe: term.rows.slopes(x, block, probe), probes)
+        return None, (slopes**2).sum(axis=0)
+
+    return term.map(on_block, copies=len(probes))[1]
+
+
+def _squared_column_norms(term: Passes, x: Array, weights: Array, salt: int) -> Array:
+    probes = noise((*weights.shape, _PROBES), x.dtype, salt) * jnp.sqrt(weights / _PROBES)[..., None]
+
+    def on_block(block: Block) -> tuple[Array, None]:
+        _, transpose = jax.vjp(lambda x: term.rows(x, block), x)
+        probes = jnp.moveaxis(block.extra, -1, 0)
+        return _each(term, lambda probe: transpose(block.masked(probe))[0], probes), None
+
+    return (term.map(on_block, probes, copies=_PROBES)[0] ** 2).sum(axis=0)
+
+
+def _each(term: Passes, fn: Callable[[Array], Array], probes: Array) -> Array:
+    # A sparse product with several vectors at once would need several copies of the matrix.
+    return lax.map(fn, probes) if term.rows.sparse else jax.vmap(fn)(probes)
+
+
+def _geometric_mean(problem: Lagrangian, parts: Groups, ceiling: float = np.inf) -> Array:
+    """Of the entries between 0 and `ceiling`; 0 if there are none."""
+    used = [(part > 0) & (part < ceiling) for part in parts]
+    count = problem.total([mask.astype(problem.dtype) for mask in used])
+    logs = problem.total([jnp.log(jnp.where(m, p, 1)) for p, m in zip(parts, used, strict=True)])
+    return jnp.where(count > 0, jnp.exp(logs / jnp.maximum(count, 1)), 0)
+
+
+def sweep_scales(problem: Lagrangian, state: SolveState, scales: Scales) -> Scales:
+    """Equilibrate the rows, and then the columns unless this is the last sweep that is due."""
+    x = state.x
+    weights = []
+    for term, rows in zip(problem.terms, state.values.rows, strict=False):
+        norms = _squared_row_norms(term, x, scales.variables)
+        if not term.rows.affine:
+            # A curved row can be flat here, as x·x − 1 is at 0, and steep where it matters.
+            secant = jnp.where(rows > problem.idle, rows, 0) / (1 + jnp.linalg.norm(x / scales.variables))
+            norms = jnp.maximum(norms, secant**2)
+        weights.append(1 / jnp.where((norms > problem.tiny) & (norms < np.inf), norms, 1))
+
+    def with_columns(scales: Scales) -> Scales:
+        columns = jnp.zeros_like(x)
+        for salt, (term, weight) in enumerate(zip(problem.terms, weights, strict=True)):
+            columns += _squared_column_norms(term, x, weight, salt + 1)
+        typical = _geometric_mean(problem, [columns])
+        used = (columns > 0) & (columns < np.inf)
+        # Within these limits the squares of scaled values stay in range.
+        variables = jnp.clip(jnp.sqrt(jnp.where(used, typical / columns, 1)), problem.eps, 1 / problem.eps)
+        return scales._replace(variables=problem.evened(variables), columns=jnp.where(used, columns, 0))
+
+    scales = when(scales.sweeps_due > 1, with_columns, scales)
+    if problem.bounded:
+        weights.append(jnp.broadcast_to(scales.variables**-2, (2, problem.n)))
+    return scales._replace(rows=weights, point=x, sweeps_due=scales.sweeps_due - 1)
+
+
+def with_natural_sizes(problem: Lagrangian, state: SolveState) -> Scales:
+    """The scales with a typical distance and penalty, from the values at the start."""
+    scales, values = state.scales, state.values
+    roots = [jnp.sqrt(weights) for weights in scales.rows]
+    # Bounds such as 1e20 stand for infinity, and say nothing about the problem's size.
+    distances = [jnp.where(g > -1e15, jnp.abs(g) * r, 0) for g, r in zip(values.rows, roots, strict=True)]
+    length = _geometric_mean(problem, distances)
+    size = jnp.linalg.norm(state.x / scales.variables)
+    length = jnp.where(length > problem.eps**0.5 * size, length, jnp.where(size > 0, size, 1))
+    excess = [(g * r) ** 2 for g, r in zip(problem.excess(values.rows), roots, strict=True)]
+    residual = jnp.maximum(jnp.sqrt(problem.total(excess)), length)
+
+    weights = [
+        (upper / root) ** 2
+        for (_, upper), root, hard in zip(problem.intervals, roots, problem.is_constraint, strict=True)
+        if not hard
+    ]
+    force = jnp.sqrt(problem.total([(scales.variables * values.cost_gradient) ** 2, *weights]))
+    penalty = jnp.where(force > 0, force, 1) / residual
+    slope = jnp.maximum(scales.slope, jnp.abs(values.cost_gradient).max())
+    return scales._replace(length=length, penalty=penalty, slope=slope)

@@ -1,0 +1,92 @@
+"""`solve`: a checked answer with nothing to tune."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._methods.polish.scaled_airig import round_length
+from .._methods.polish.state import Settings, SolveState
+from .._problem.problem import Problem, prepare
+from .._problem.result import Result
+from .._problem.trees import PyTree, as_floats, cast_floats, dtype_of, on_host, require, require_count, require_like
+from . import host, program
+from .implicit import differentiable_solve
+
+_DEFAULT_TOL = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-4}
+
+
+def solve(
+    problem: Problem,
+    x0: PyTree,
+    tol: Any = None,
+    *,
+    max_epochs: int = 20_000,
+    polish: bool = True,
+    airig_epochs: int | None = None,
+    warm_start: Result | None = None,
+    state: SolveState | None = None,
+    time_limit: float | None = None,
+    progress: bool = False,
+    callback: Callable[[Result], object] | None = None,
+) -> Result:
+    """Solve to a tolerance: scaled aIR-IG epochs, then a method of multipliers.
+
+    It works inside `jit`, `vmap` and `grad`. On the host, Ctrl-C returns the best point so far.
+
+    Args:
+        problem: a convex problem.
+        x0: the start, a pytree of float arrays, whose structure and dtype the answer takes.
+        tol: `SOLVED` means that the violation, and the relative stationarity residual and duality
+            gap, are at most this. The default is 1e-6 in float64 and 1e-4 in float32.
+        max_epochs: stop once this call has made about so many passes over the data.
+        polish: False keeps to aIR-IG, which gives two or three digits.
+        airig_epochs: epochs of aIR-IG before the polish. The default depends on the agents.
+        warm_start: an earlier result, perhaps of slightly different data, to start from in place
+            of `x0`.
+        state: an earlier `result.state` of this problem, to go on exactly where that stopped.
+        time_limit: seconds, compilation included, after which to return `INTERRUPTED`. Host only.
+        progress: show a bar on standard error. Host only.
+        callback: called a few times a second with the result so far. Host only.
+
+    Returns:
+        A `Result`. Check its `success` or `status` before you use its `x`.
+    """
+    problem, x0 = prepare(problem, x0)
+    dtype = dtype_of(x0)
+    tol = as_floats(_DEFAULT_TOL[dtype] if tol is None else tol, "tol")
+    if np.ndim(tol):
+        raise ValueError(f"tol must be a scalar, but has shape {np.shape(tol)}")
+    require(tol, lambda tol: (tol > 0) & (tol < np.inf), "tol must be positive and finite")
+    max_epochs = min(require_count(max_epochs, "max_epochs", least=1), 2**30)
+    if airig_epochs is None:
+        airig_epochs = round_length(problem.agents)
+    airig_epochs = min(require_count(airig_epochs, "airig_epochs", least=0), 2**30)
+    if time_limit is not None:
+        require(as_floats(time_limit, "time_limit"), lambda t: t >= 0, "time_limit must be ≥ 0")
+    if state is not None and not isinstance(state, SolveState):
+        raise TypeError("state must be the state of a result of solve; for run's, use warm_start")
+    earlier = None
+    if warm_start is not None:
+        if state is not None:
+            raise ValueError("pass warm_start or state, not both")
+        x0, earlier = _warm_start(warm_start, x0)
+
+    done = np.int32(0) if state is None else state.epochs
+    settings = Settings(cast_floats(tol, dtype), done + np.int32(max_epochs), np.int32(airig_epochs))
+    if not on_host():
+        if time_limit is not None or progress or callback is not None:
+            raise ValueError("time_limit, progress and callback work only outside jit, vmap and grad")
+        return differentiable_solve(problem, x0, earlier, state, settings, bool(polish))
+    first = program.start(problem, x0, earlier, state)
+    settings = jax.device_get(settings)
+    return host.drive(problem, x0, first, settings, bool(polish), time_limit, progress, callback)
+
+
+def _warm_start(result: Result, x0: PyTree) -> tuple[PyTree, SolveState | None]:
+    if not isinstance(result, Result):
+        raise TypeError(f"warm_start must be a Result, not {type(result).__name__}")
+    x, state = cast_floats((result.x, result.state), dtype_of(x0))
+    require_like(x, x0, "warm_start's x does not match x0")
+    return x, state if isinstance(state, SolveState) else None
