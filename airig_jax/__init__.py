@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from ._problem.terms import Equality as Equality
     from ._problem.terms import Hinge as Hinge
     from ._problem.terms import Inequality as Inequality
+    from ._solvers.checkpoint import load_state as load_state
+    from ._solvers.checkpoint import save_state as save_state
     from ._solvers.solve import solve as solve
     from ._solvers.transformation import averaged_params as averaged_params
     from ._solvers.transformation import constrained as constrained
@@ -39,6 +41,7 @@ _NAMES_BY_MODULE = {
     "_problem.result": ("Result", "Status"),
     "_problem.sharding": ("shard",),
     "_problem.terms": ("Absolute", "Cost", "Equality", "Hinge", "Inequality"),
+    "_solvers.checkpoint": ("load_state", "save_state"),
     "_solvers.solve": ("solve",),
     "_solvers.transformation": ("averaged_params", "constrained"),
     "_solvers.tune": ("tune",),
