@@ -50,8 +50,9 @@ def through_host(fn: Callable[..., np.ndarray], x: PyTree, *more: PyTree) -> PyT
     point, unravel = ravel_pytree(x)
     shape = jax.ShapeDtypeStruct(point.shape, point.dtype)
 
-    def returning(point: Any, *more: Any) -> np.ndarray:
-        return fn(np.array(point, float), *jax.tree.map(np.asarray, more)).astype(shape.dtype)
+    def returning(*arguments: Any) -> np.ndarray:
+        point, *more = jax.tree.map(np.asarray, arguments)
+        return fn(point.astype(float), *more).astype(shape.dtype)
 
     def writing(_: Any, result: Any, *arguments: Any) -> None:
         np.asarray(result)[...] = returning(*arguments)
