@@ -116,22 +116,30 @@ class SparseMatrix:
         return jax.ops.segment_sum(sums, self.owners, self.shape[0], indices_are_sorted=True)
 
 
+@pytree
+@dataclass(frozen=True, eq=False)
 class SparseRecord:
     """One record of a sparse matrix: it supports `record @ w` and `w @ record`."""
+
+    _block: SparseMatrix
+    _index: Array
 
     __array_ufunc__ = None
     ndim = 1
 
-    def __init__(self, block: SparseMatrix, index: Array) -> None:
-        self._block, self._index = block, index
-        self.shape = (block.features,)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self._block.features,)
+
+    def _times(self, w: Array) -> Array:
+        # Under vmap only the index is batched, so the whole block is multiplied once.
+        return self._block.times(w).at[self._index].get(mode="promise_in_bounds")
 
     def __matmul__(self, w: Any) -> Array:
         w = jnp.asarray(w)
         if w.ndim not in (1, 2) or len(w) != self.shape[0]:
             raise TypeError(f"a sparse record of shape {self.shape} cannot multiply {w.shape}")
-        # Under vmap only the index is batched, so the whole block is multiplied once.
-        return self._block.times(w).at[self._index].get(mode="promise_in_bounds")
+        return self._times(w)
 
     def __rmatmul__(self, w: Any) -> Array:
         return self @ jnp.asarray(w).T

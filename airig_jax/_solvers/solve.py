@@ -10,7 +10,16 @@ from .._methods.polish.scaled_airig import round_length
 from .._methods.polish.state import Settings, SolveState
 from .._problem.problem import Problem, prepare
 from .._problem.result import Result
-from .._problem.trees import PyTree, as_floats, cast_floats, dtype_of, on_host, require, require_count, require_like
+from .._problem.trees import (
+    PyTree,
+    as_floats,
+    cast_floats,
+    dtype_of,
+    on_host,
+    require,
+    require_count,
+    require_like,
+)
 from . import host, program
 from .implicit import differentiable_solve
 
@@ -74,11 +83,15 @@ def solve(
         x0, earlier = _warm_start(warm_start, x0)
 
     done = np.int32(0) if state is None else state.epochs
-    settings = Settings(cast_floats(tol, dtype), done + np.int32(max_epochs), np.int32(airig_epochs))
+    settings = Settings(
+        cast_floats(tol, dtype), done + np.int32(max_epochs), np.int32(airig_epochs)
+    )
     if not on_host():
         if time_limit is not None or progress or callback is not None:
-            raise ValueError("time_limit, progress and callback work only outside jit, vmap and grad")
-        return differentiable_solve(problem, x0, earlier, state, settings, bool(polish))
+            raise ValueError(
+                "time_limit, progress and callback work only outside jit, vmap and grad"
+            )
+        return differentiable_solve(problem, (x0, earlier, state, settings), bool(polish))
     first = program.start(problem, x0, earlier, state)
     settings = jax.device_get(settings)
     return host.drive(problem, x0, first, settings, bool(polish), time_limit, progress, callback)

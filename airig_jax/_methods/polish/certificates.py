@@ -70,7 +70,9 @@ def residuals(
     row_sums = jnp.sqrt(state.scales.columns * problem.total(loads))
     diagonal = state.curvature.diagonal
     cost_sums = diagonal * jnp.abs(x) + jnp.sqrt(diagonal * jnp.abs(values.cost))
-    rounding = jnp.minimum(4 * problem.eps * row_sums, tol * row_sums) + jnp.minimum(30 * problem.eps * cost_sums, tol * state.scales.slope)
+    rounding = jnp.minimum(4 * problem.eps * row_sums, tol * row_sums) + jnp.minimum(
+        30 * problem.eps * cost_sums, tol * state.scales.slope
+    )
     left = jnp.maximum(jnp.abs(gradient) - rounding, 0)
 
     size = 1 + jnp.abs(objective)

@@ -25,7 +25,9 @@ def stopped(state: SolveState, condition: Array, status: Status) -> SolveState:
     return replace(state, status=jnp.where(ending, int(status), state.status))
 
 
-def _entering(problem: Lagrangian, state: SolveState, condition: Array, phase: Phase, **changes: object) -> SolveState:
+def _entering(
+    problem: Lagrangian, state: SolveState, condition: Array, phase: Phase, **changes: object
+) -> SolveState:
     """The state in a new phase if `condition`. Only the small fields are selected."""
     changes = {
         "phase": jnp.int32(phase),
@@ -57,8 +59,12 @@ def inner_is_over(
 ) -> Array:
     inner = state.inner
     settled = inner.gain <= settings.tol * (1 + jnp.abs(found.objective))
-    converged = (gradient_norm <= _INNER_ACCURACY * change) | (settled & (found.stationarity <= 0.01 * settings.tol))
-    converged = jnp.where(state.is_in(Phase.POLISH), converged, gradient_norm <= 1e-6 * inner.gradient_norm)
+    converged = (gradient_norm <= _INNER_ACCURACY * change) | (
+        settled & (found.stationarity <= 0.01 * settings.tol)
+    )
+    converged = jnp.where(
+        state.is_in(Phase.POLISH), converged, gradient_norm <= 1e-6 * inner.gradient_norm
+    )
     converged &= (inner.steps > 0) & ~(state.is_in(Phase.FEASIBILITY) & (state.barrier == 0))
     return converged | (inner.futile >= _FUTILE_STEPS) | (inner.steps >= _INNER_STEPS)
 
@@ -79,7 +85,12 @@ def outer_update(
     residual = change / state.penalty
     slow = (residual > 0.25 * outer.residual) & (found.primal > 0.1 * settings.tol)
     ceiling = scales.penalty * problem.eps**-0.75
-    raising = (slow | state.is_in(Phase.LEAST_VIOLATION)) & ~exhausted & ~testing & (state.penalty < ceiling)
+    raising = (
+        (slow | state.is_in(Phase.LEAST_VIOLATION))
+        & ~exhausted
+        & ~testing
+        & (state.penalty < ceiling)
+    )
     # Too large a ρ shows as an inner problem that Newton's method cannot finish.
     lowering = polishing & (exhausted | (stuck & (found.stationarity > found.primal)))
     raising &= ~lowering
@@ -99,7 +110,9 @@ def outer_update(
     floor = 0.02 * settings.tol * (1 + jnp.abs(found.objective)) / problem.n
     barrier = jnp.maximum(0.1 * state.barrier, jnp.where(polishing, floor, problem.tiny))
     if not all(problem.affine):
-        moved, size = (jnp.linalg.norm(v / scales.variables) for v in (state.x - scales.point, state.x))
+        moved, size = (
+            jnp.linalg.norm(v / scales.variables) for v in (state.x - scales.point, state.x)
+        )
         far = polishing & (moved > 0.5 * size) & (moved > 0.1 * scales.length)
         scales = scales._replace(sweeps_due=far.astype(jnp.int32))
     blocked = inner.blocked
@@ -115,17 +128,23 @@ def outer_update(
     )
 
     out = outer.strikes >= _STRIKES
-    state = stopped(state, state.is_in(Phase.LEAST_VIOLATION) & (outer.updates >= 6), Status.INFEASIBLE)
+    state = stopped(
+        state, state.is_in(Phase.LEAST_VIOLATION) & (outer.updates >= 6), Status.INFEASIBLE
+    )
     doubtful = polishing & ~state.feasibility_tested & (found.violation > settings.tol)
     doubtful &= out | ((stagnant >= 2) & proof.excludes(1))
-    state = _entering(problem, state, doubtful, Phase.FEASIBILITY, feasibility_tested=jnp.asarray(True))
+    state = _entering(
+        problem, state, doubtful, Phase.FEASIBILITY, feasibility_tested=jnp.asarray(True)
+    )
     # An inconclusive test hands back to the polish, unless that has already run away.
     state = stopped(state, testing & out & state.unbounded, Status.STALLED)
     state = _entering(problem, state, testing & out, Phase.POLISH)
 
     stalled = polishing & out & ~doubtful
     # aIR-IG gets past kinks, but not past the limits of the arithmetic.
-    state = stopped(state, stalled & (state.best.error < max(1e-5, 3e4 * problem.eps)), Status.STALLED)
+    state = stopped(
+        state, stalled & (state.best.error < max(1e-5, 3e4 * problem.eps)), Status.STALLED
+    )
     return _entering(
         problem,
         state,
@@ -140,7 +159,12 @@ def outer_update(
 
 
 def after_feasibility_turn(
-    problem: Lagrangian, state: SolveState, settings: Settings, new: Multipliers, found: Residuals, proof: Farkas
+    problem: Lagrangian,
+    state: SolveState,
+    settings: Settings,
+    new: Multipliers,
+    found: Residuals,
+    proof: Farkas,
 ) -> SolveState:
     """End the feasibility test if it has an answer. Its point is the best while none is feasible."""
     testing = state.is_in(Phase.FEASIBILITY)
@@ -150,19 +174,30 @@ def after_feasibility_turn(
     state = replace(state, best=tree_where(keep, as_best(state, state.x, new, found), state.best))
     state = stopped(state, feasible & state.unbounded, Status.UNBOUNDED)
     state = _entering(problem, state, feasible, Phase.POLISH)
-    cleared = Multipliers([0 * y for y in new.rows], None if new.coupling is None else 0 * new.coupling)
+    cleared = Multipliers(
+        [0 * y for y in new.rows], None if new.coupling is None else 0 * new.coupling
+    )
     return _entering(
-        problem, state, infeasible, Phase.LEAST_VIOLATION, multipliers=cleared, penalty=1e3 * state.scales.penalty
+        problem,
+        state,
+        infeasible,
+        Phase.LEAST_VIOLATION,
+        multipliers=cleared,
+        penalty=1e3 * state.scales.penalty,
     )
 
 
-def after_step(problem: Lagrangian, state: SolveState, settings: Settings, found: Residuals) -> SolveState:
+def after_step(
+    problem: Lagrangian, state: SolveState, settings: Settings, found: Residuals
+) -> SolveState:
     """React to a step that ran away, ran into undefined values, or ended an aIR-IG phase."""
     scales, inner = state.scales, state.inner
     polishing = state.is_in(Phase.POLISH)
     if problem.fragile:
         guard = inner.blocked & (state.barrier == 0) & ~state.is_in(Phase.WARM_UP, Phase.AIRIG)
-        x = inside_bounds(problem, state.x, 1e-3 * (jnp.abs(state.x).mean() + problem.eps * scales.length))
+        x = inside_bounds(
+            problem, state.x, 1e-3 * (jnp.abs(state.x).mean() + problem.eps * scales.length)
+        )
         barrier = 0.01 * (jnp.abs(state.values.cost_gradient * x).mean() + settings.tol)
         state = replace(
             state,
@@ -178,7 +213,13 @@ def after_step(problem: Lagrangian, state: SolveState, settings: Settings, found
     runaway = (inner.ray & (growth > problem.eps**-0.5)) | (falling & (growth > problem.eps**-1.75))
     yes = jnp.asarray(True)
     state = _entering(
-        problem, state, polishing & runaway, Phase.FEASIBILITY, x=state.start, unbounded=yes, feasibility_tested=yes
+        problem,
+        state,
+        polishing & runaway,
+        Phase.FEASIBILITY,
+        x=state.start,
+        unbounded=yes,
+        feasibility_tested=yes,
     )
 
     spent = state.is_in(Phase.AIRIG) & (state.stride.setbacks >= MAX_SETBACKS)

@@ -121,10 +121,26 @@ class Lagrangian:
         ]
         return [*slopes, jnp.stack([-direction, direction])] if self.bounded else slopes
 
-    def forces(self, x: Array, multipliers: Groups) -> list[Array]:
-        """One pass for each group's Σ u·∇row."""
-        forces = [_force(term, x, u) for term, u in zip(self.terms, multipliers, strict=False)]
+    def forces(self, x: Array, multipliers: Groups, skip_idle: bool = True) -> list[Array]:
+        """One pass for each group's Σ u·∇row. Reverse mode cannot pass through `skip_idle`."""
+        forces = [
+            _force(term, x, u, skip_idle) for term, u in zip(self.terms, multipliers, strict=False)
+        ]
         return [*forces, multipliers[-1][1] - multipliers[-1][0]] if self.bounded else forces
+
+    def by_constraint(self, groups: Groups) -> tuple[Array, ...]:
+        """One array for each of the user's constraint terms, shaped like its rows."""
+        arrays = []
+        for term in self.bound.all_terms:
+            if term.rows.is_constraint:
+                shape = term.rows.shape if term.rows.shared else (term.count, *term.rows.shape)
+                if term in self.terms:
+                    arrays.append(
+                        term.without_padding(groups[self.terms.index(term)]).reshape(shape)
+                    )
+                else:
+                    arrays.append(self.full(shape, 0))
+        return tuple(arrays)
 
     def couple(self, x: Array) -> Array:
         """The projection onto what the domain requires beyond its bounds."""
@@ -156,14 +172,14 @@ def _cost_and_slope(term: Passes, x: Array, block: Block) -> tuple[tuple[Array, 
     return (value, slope), None
 
 
-def _force(term: Passes, x: Array, multipliers: Array) -> Array:
+def _force(term: Passes, x: Array, multipliers: Array, skip_idle: bool) -> Array:
     rows = term.rows
 
     def on_block(block: Block) -> Array:
         return rows.pullback(x, block, lambda _: block.extra)
 
     # Few rows of a constraint have a multiplier, so a costly one skips the rest.
-    if rows.is_constraint and not rows.affine and not rows.sparse:
+    if skip_idle and rows.is_constraint and not rows.affine and not rows.sparse:
         size = max(_GATHERED_ENTRIES // max(rows.footprint, rows.record_entries), 1)
         selected = (multipliers != 0).any(axis=1)
         return term.sum_selected(on_block, jnp.zeros_like(x), selected, multipliers, size)

@@ -10,7 +10,18 @@ from ..._problem.trees import PyTree, all_finite, replace, tree_where
 from .lagrangian import Lagrangian, Values
 from .newton import MAX_DAMPING
 from .scaling import FIRST_SWEEPS
-from .state import RUNNING, Best, Curvature, Inner, Multipliers, Outer, Phase, Scales, SolveState, Stride
+from .state import (
+    RUNNING,
+    Best,
+    Curvature,
+    Inner,
+    Multipliers,
+    Outer,
+    Phase,
+    Scales,
+    SolveState,
+    Stride,
+)
 
 HISTORY_SLOTS = 256
 
@@ -49,7 +60,9 @@ def cold_state(problem: Lagrangian, x0: PyTree) -> SolveState:
         multipliers=multipliers,
         penalty=zero,
         barrier=zero,
-        scales=Scales(zeros + 1, [g + 1 for g in rows], zeros, x, zero, one, zero, jnp.int32(FIRST_SWEEPS)),
+        scales=Scales(
+            zeros + 1, [g + 1 for g in rows], zeros, x, zero, one, zero, jnp.int32(FIRST_SWEEPS)
+        ),
         curvature=Curvature(problem.full((problem.n,) * 2, 0) if curved else None, yes, zeros),
         inner=fresh_inner(problem, problem.full((), MAX_DAMPING)),
         outer=fresh_outer(problem),
@@ -101,7 +114,9 @@ def resumed_state(problem: Lagrangian, state: SolveState) -> SolveState:
     slack = problem.eps**0.5
     unchanged = jnp.stack([jnp.isclose(a, b, slack, slack).all() for a, b in pairs]).all()
     warm = warm_state(problem, problem.bound.unravel(state.best.x), state)
-    warm = replace(warm, work=state.work, history=state.history, history_length=state.history_length)
+    warm = replace(
+        warm, work=state.work, history=state.history, history_length=state.history_length
+    )
     return tree_where((state.status == RUNNING) & (unchanged | state.stale), state, warm)
 
 
@@ -111,32 +126,26 @@ def result_of(problem: Lagrangian, state: SolveState, unfinished: Array) -> Resu
     solved = state.status == int(Status.SOLVED)
     x = jnp.where(solved, best.x, problem.retract(best.x))
     values = problem.values(x)
-    objective = values.cost
-    violation = jnp.max(bound.negative_part(x))
-    multipliers, violations = [], []
-    for term in bound.all_terms:
-        shape = term.rows.shape if term.rows.shared else (term.count, *term.rows.shape)
-        u = excess = problem.full(shape, 0)
-        if term in problem.terms:
-            i = problem.terms.index(term)
-            if not term.rows.is_constraint:
-                objective += term.rows.costs(values.rows[i], term.records()).sum()
-                continue
-            excess = jnp.abs(term.rows.excess(values.rows[i]))
-            violation = jnp.maximum(violation, excess.max())
-            u, excess = (term.without_padding(a).reshape(shape) for a in (best.multipliers.rows[i], excess))
-        if term.rows.is_constraint:
-            multipliers.append(u)
-            violations.append(excess)
+    excess = [jnp.abs(part) for part in problem.excess(values.rows)]
+    costs = [
+        upper * part
+        for part, (_, upper), hard in zip(
+            excess, problem.intervals, problem.is_constraint, strict=True
+        )
+        if not hard
+    ]
+    violations = [
+        part for part, term in zip(excess, problem.terms, strict=False) if term.rows.is_constraint
+    ]
     return Result(
         x=bound.unravel(x),
-        objective=objective,
-        violation=violation,
+        objective=values.cost + problem.total(costs),
+        violation=problem.largest([*violations, bound.negative_part(x)]),
         status=jnp.where(state.status == RUNNING, unfinished, state.status),
         epochs=state.epochs,
         history=state.history,
         state=state,
-        multipliers=tuple(multipliers),
-        violations=tuple(violations),
+        multipliers=problem.by_constraint(best.multipliers.rows),
+        violations=problem.by_constraint(excess),
         work=state.work,
     )

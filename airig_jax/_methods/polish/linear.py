@@ -94,10 +94,14 @@ def _matrix_free_system(
     if problem.bounded:
         preconditioner += stiffness[-1].sum(axis=0)
     if problem.coupled:
-        preconditioner += problem.evened(jnp.abs(merit.coupling_response(x, signs[0])[1]) + problem.tiny)
+        preconditioner += problem.evened(
+            jnp.abs(merit.coupling_response(x, signs[0])[1]) + problem.tiny
+        )
 
     def solve(b: Array, accuracy: float, limit: Array) -> tuple[Array, Array]:
-        return conjugate_gradients(times, b, lambda r: r / jnp.maximum(preconditioner, problem.tiny), accuracy, limit)
+        return conjugate_gradients(
+            times, b, lambda r: r / jnp.maximum(preconditioner, problem.tiny), accuracy, limit
+        )
 
     return NewtonSystem(solve, bend, Curvature(None, jnp.asarray(False), diagonal))
 
@@ -129,7 +133,9 @@ def conjugate_gradients(
         preconditioned = precondition(residual)
         size = jnp.where(bend > 0, residual @ preconditioned, 0)
         direction = preconditioned + size / now.size * now.direction
-        return _Iterate(now.solution + length * now.direction, residual, direction, size, now.count + 1)
+        return _Iterate(
+            now.solution + length * now.direction, residual, direction, size, now.count + 1
+        )
 
     start = _Iterate(jnp.zeros_like(b), b, first, b @ first, jnp.int32(0))
     last = blocked_while(lambda now: (now.size > target) & (now.count < limit), advance, start)

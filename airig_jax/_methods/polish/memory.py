@@ -20,11 +20,19 @@ def as_best(state: SolveState, x: Array, multipliers: Multipliers, found: Residu
 
 
 def with_best(
-    problem: Lagrangian, state: SolveState, multipliers: Multipliers, found: Residuals, eligible: Array
+    problem: Lagrangian,
+    state: SolveState,
+    multipliers: Multipliers,
+    found: Residuals,
+    eligible: Array,
 ) -> SolveState:
     """Keep the current point if it is the best so far."""
     old = state.best
-    hard = [jnp.abs(u) for u, is_hard in zip(multipliers.rows, problem.is_constraint, strict=True) if is_hard]
+    hard = [
+        jnp.abs(u)
+        for u, is_hard in zip(multipliers.rows, problem.is_constraint, strict=True)
+        if is_hard
+    ]
     if multipliers.coupling is not None:
         hard.append(jnp.abs(multipliers.coupling))
     # Above the multipliers' sum, no violation can pay for itself by a lower objective.

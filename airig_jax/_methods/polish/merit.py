@@ -1,6 +1,6 @@
 """The augmented Lagrangian ψ that a state's multipliers, penalty and phase define.
 
-    u = clip(y + ρ·row, lower, upper)      ψ = cost + Σ [u·row − (u − y)² / 2ρ]
+u = clip(y + ρ·row, lower, upper)      ψ = cost + Σ [u·row − (u − y)² / 2ρ]
 """
 
 from typing import NamedTuple
@@ -72,7 +72,11 @@ class Merit:
         for i, (lower, upper) in enumerate(problem.intervals):
             y, rho = state.multipliers.rows[i], state.penalty * scales.rows[i]
             if i == len(problem.terms):
-                self.penalties.append(_on_bounds(state, problem, Penalty(jnp.where(keep_domain, y, 0), rho, lower, upper)))
+                self.penalties.append(
+                    _on_bounds(
+                        state, problem, Penalty(jnp.where(keep_domain, y, 0), rho, lower, upper)
+                    )
+                )
                 continue
             if problem.is_constraint[i]:
                 rho = jnp.where(in_user_units, scales.penalty * heaviest, rho)

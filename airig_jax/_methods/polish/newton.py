@@ -31,7 +31,13 @@ class _Bracket(NamedTuple):
 
 
 def _search_model(
-    merit: Merit, state: SolveState, direction: Array, slopes: Groups, bend: Array, descent: Array, longest: Array
+    merit: Merit,
+    state: SolveState,
+    direction: Array,
+    slopes: Groups,
+    bend: Array,
+    descent: Array,
+    longest: Array,
 ) -> Array:
     """The step length that minimises ψ with linearised rows. It touches no data."""
     problem, values = merit.problem, state.values
@@ -70,7 +76,13 @@ class _Trial(NamedTuple):
 
 
 def _search(
-    merit: Merit, state: SolveState, direction: Array, slopes: Groups, descent: Array, length: Array, rounding: Array
+    merit: Merit,
+    state: SolveState,
+    direction: Array,
+    slopes: Groups,
+    descent: Array,
+    length: Array,
+    rounding: Array,
 ) -> _Trial:
     """Shorten the step until the true ψ falls enough."""
     problem, x, old = merit.problem, state.x, state.values
@@ -82,7 +94,9 @@ def _search(
         shrink = jnp.where(jnp.isfinite(parabola), jnp.clip(parabola, 0.1, 0.5), 0.25)
         t = jnp.where(last.count == 0, length, shrink * last.length)
         moves = [t * slope for slope in slopes]
-        new = problem.values(x + t * direction, [g + d for g, d in zip(old.rows, moves, strict=True)])
+        new = problem.values(
+            x + t * direction, [g + d for g, d in zip(old.rows, moves, strict=True)]
+        )
         for i, affine in enumerate(problem.affine):
             if not affine:
                 # ρ magnifies a row's rounding error, so keep the prediction where it is as good.
@@ -97,10 +111,14 @@ def _search(
 
     no = jnp.asarray(False)
     start = _Trial(length, old, problem.full((), 0), no, no, jnp.int32(0))
-    return lax.while_loop(lambda trial: ~trial.accepted & (trial.count < _BACKTRACKS), attempt, start)
+    return lax.while_loop(
+        lambda trial: ~trial.accepted & (trial.count < _BACKTRACKS), attempt, start
+    )
 
 
-def _aged(problem: Lagrangian, state: SolveState, curvature: Curvature, step: Array, new: Values) -> Curvature:
+def _aged(
+    problem: Lagrangian, state: SolveState, curvature: Curvature, step: Array, new: Values
+) -> Curvature:
     """The curvature, marked outdated if it did not predict the change in the costs' gradient."""
     if curvature.cost is None:
         return curvature
@@ -118,7 +136,11 @@ def _is_recession(problem: Lagrangian, state: SolveState, slopes: Groups, norm: 
     closing = [
         jnp.where(g > problem.idle, excess * jnp.sqrt(weights), 0)
         for g, excess, weights, hard in zip(
-            state.values.rows, problem.excess(slopes), state.scales.rows, problem.is_constraint, strict=True
+            state.values.rows,
+            problem.excess(slopes),
+            state.scales.rows,
+            problem.is_constraint,
+            strict=True,
         )
         if hard
     ]
@@ -136,7 +158,7 @@ def newton_step(merit: Merit, state: SolveState, settings: Settings, gradient: A
     limit = jnp.clip(settings.max_epochs - state.epochs, 1, _CG_LIMIT)
     direction, passes = system.solve(-gradient, _CG_ACCURACY, limit)
     downhill = (gradient @ direction < 0) & jnp.isfinite(direction).all()
-    steepest = -scales.variables**2 * gradient * (size / jnp.maximum(gradient_norm, problem.tiny))
+    steepest = -(scales.variables**2) * gradient * (size / jnp.maximum(gradient_norm, problem.tiny))
     direction = jnp.where(downhill, direction, steepest)
 
     descent, slopes = gradient @ direction, problem.slopes(x, direction)
@@ -144,7 +166,9 @@ def newton_step(merit: Merit, state: SolveState, settings: Settings, gradient: A
     norm = jnp.maximum(jnp.linalg.norm(direction / scales.variables), problem.tiny)
     longest = _LONGEST_STEP * size / norm
     length = _search_model(merit, state, direction, slopes, bend, descent, longest)
-    forces = merit.cost_weight * jnp.abs(state.values.cost_gradient) + jnp.abs(merit.coupling_force(x))
+    forces = merit.cost_weight * jnp.abs(state.values.cost_gradient) + jnp.abs(
+        merit.coupling_force(x)
+    )
     rounding = 4 * problem.eps * (forces @ jnp.abs(x))
     trial = _search(merit, state, direction, slopes, descent, length, rounding)
 
@@ -152,10 +176,16 @@ def newton_step(merit: Merit, state: SolveState, settings: Settings, gradient: A
     values = tree_where(trial.accepted, trial.values, state.values)
     gain = jnp.where(trial.accepted, trial.gain, 0)
     cut_short = ~trial.accepted | (trial.length < 1e-4 * length)
-    useless = cut_short | (gain <= jnp.maximum(rounding, problem.eps * jnp.abs(merit.cost_weight * values.cost)))
+    useless = cut_short | (
+        gain <= jnp.maximum(rounding, problem.eps * jnp.abs(merit.cost_weight * values.cost))
+    )
     futile = useless & ~(gradient_norm < 0.7 * inner.gradient_norm)
     adjust = jnp.where(trial.length > 0.9, 0.25, jnp.where(trial.length < 0.3, 2, 1))
-    ray = (trial.length >= longest) & trial.accepted & (bend * longest <= -(problem.eps**0.5) * descent)
+    ray = (
+        (trial.length >= longest)
+        & trial.accepted
+        & (bend * longest <= -(problem.eps**0.5) * descent)
+    )
     inner = Inner(
         steps=inner.steps + 1,
         futile=jnp.where(futile, inner.futile + 1, 0),

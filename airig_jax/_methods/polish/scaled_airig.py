@@ -90,4 +90,6 @@ def airig_round(merit: Merit, state: SolveState, settings: Settings) -> SolveSta
     penalty = jnp.where(setback & ~warming_up, 1.6 * state.penalty, state.penalty)
     work = replace(state.work, airig_epochs=state.work.airig_epochs + epochs)
     inner = state.inner._replace(gain=jnp.where(accepted, gain, 0), blocked=blocked)
-    return replace(state, x=x, values=values, stride=stride, penalty=penalty, work=work, inner=inner)
+    return replace(
+        state, x=x, values=values, stride=stride, penalty=penalty, work=work, inner=inner
+    )

@@ -29,7 +29,9 @@ def noise(shape: tuple[int, ...], dtype: np.dtype, salt: int = 0) -> Array:
 
 def _squared_row_norms(term: Passes, x: Array, variables: Array) -> Array:
     n = x.size
-    probes = jnp.eye(n, dtype=x.dtype) if n <= _PROBES else noise((_PROBES, n), x.dtype) / _PROBES**0.5
+    probes = (
+        jnp.eye(n, dtype=x.dtype) if n <= _PROBES else noise((_PROBES, n), x.dtype) / _PROBES**0.5
+    )
     probes *= variables[None]
 
     def on_block(block: Block) -> tuple[None, Array]:
@@ -40,7 +42,9 @@ def _squared_row_norms(term: Passes, x: Array, variables: Array) -> Array:
 
 
 def _squared_column_norms(term: Passes, x: Array, weights: Array, salt: int) -> Array:
-    probes = noise((*weights.shape, _PROBES), x.dtype, salt) * jnp.sqrt(weights / _PROBES)[..., None]
+    probes = (
+        noise((*weights.shape, _PROBES), x.dtype, salt) * jnp.sqrt(weights / _PROBES)[..., None]
+    )
 
     def on_block(block: Block) -> tuple[Array, None]:
         _, transpose = jax.vjp(lambda x: term.rows(x, block), x)
@@ -71,7 +75,9 @@ def sweep_scales(problem: Lagrangian, state: SolveState, scales: Scales) -> Scal
         norms = _squared_row_norms(term, x, scales.variables)
         if not term.rows.affine:
             # A curved row can be flat here, as x·x − 1 is at 0, and steep where it matters.
-            secant = jnp.where(rows > problem.idle, rows, 0) / (1 + jnp.linalg.norm(x / scales.variables))
+            secant = jnp.where(rows > problem.idle, rows, 0) / (
+                1 + jnp.linalg.norm(x / scales.variables)
+            )
             norms = jnp.maximum(norms, secant**2)
         weights.append(1 / jnp.where((norms > problem.tiny) & (norms < np.inf), norms, 1))
 
@@ -82,8 +88,12 @@ def sweep_scales(problem: Lagrangian, state: SolveState, scales: Scales) -> Scal
         typical = _geometric_mean(problem, [columns])
         used = (columns > 0) & (columns < np.inf)
         # Within these limits the squares of scaled values stay in range.
-        variables = jnp.clip(jnp.sqrt(jnp.where(used, typical / columns, 1)), problem.eps, 1 / problem.eps)
-        return scales._replace(variables=problem.evened(variables), columns=jnp.where(used, columns, 0))
+        variables = jnp.clip(
+            jnp.sqrt(jnp.where(used, typical / columns, 1)), problem.eps, 1 / problem.eps
+        )
+        return scales._replace(
+            variables=problem.evened(variables), columns=jnp.where(used, columns, 0)
+        )
 
     scales = when(scales.sweeps_due > 1, with_columns, scales)
     if problem.bounded:
@@ -96,7 +106,9 @@ def with_natural_sizes(problem: Lagrangian, state: SolveState) -> Scales:
     scales, values = state.scales, state.values
     roots = [jnp.sqrt(weights) for weights in scales.rows]
     # Bounds such as 1e20 stand for infinity, and say nothing about the problem's size.
-    distances = [jnp.where(g > -1e15, jnp.abs(g) * r, 0) for g, r in zip(values.rows, roots, strict=True)]
+    distances = [
+        jnp.where(g > -1e15, jnp.abs(g) * r, 0) for g, r in zip(values.rows, roots, strict=True)
+    ]
     length = _geometric_mean(problem, distances)
     size = jnp.linalg.norm(state.x / scales.variables)
     length = jnp.where(length > problem.eps**0.5 * size, length, jnp.where(size > 0, size, 1))
@@ -105,7 +117,9 @@ def with_natural_sizes(problem: Lagrangian, state: SolveState) -> Scales:
 
     weights = [
         (upper / root) ** 2
-        for (_, upper), root, hard in zip(problem.intervals, roots, problem.is_constraint, strict=True)
+        for (_, upper), root, hard in zip(
+            problem.intervals, roots, problem.is_constraint, strict=True
+        )
         if not hard
     ]
     force = jnp.sqrt(problem.total([(scales.variables * values.cost_gradient) ** 2, *weights]))

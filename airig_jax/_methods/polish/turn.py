@@ -37,7 +37,12 @@ def _refreshed(problem: Lagrangian, state: SolveState, live: Array) -> SolveStat
     """The state with current values and scales."""
     values = when(live & state.stale, lambda _: problem.values(state.x), state.values)
     outdated = state.curvature.outdated | state.stale
-    state = replace(state, values=values, stale=jnp.asarray(False), curvature=state.curvature._replace(outdated=outdated))
+    state = replace(
+        state,
+        values=values,
+        stale=jnp.asarray(False),
+        curvature=state.curvature._replace(outdated=outdated),
+    )
     scales = lax.while_loop(
         lambda scales: live & (scales.sweeps_due > 0),
         lambda scales: sweep_scales(problem, state, scales),
@@ -51,11 +56,15 @@ def _refreshed(problem: Lagrangian, state: SolveState, live: Array) -> SolveStat
         penalty = scales.penalty * jnp.sqrt(jnp.clip(state.penalty / scales.penalty, 1, 1e4))
         return scales, penalty, control.first_stride(problem, replace(state, scales=scales))
 
-    scales, penalty, stride = when(live & (scales.length == 0), sized, (scales, state.penalty, state.stride))
+    scales, penalty, stride = when(
+        live & (scales.length == 0), sized, (scales, state.penalty, state.stride)
+    )
     return replace(state, scales=scales, penalty=penalty, stride=stride)
 
 
-def _verified(problem: Lagrangian, state: SolveState, settings: Settings, new: Multipliers) -> SolveState:
+def _verified(
+    problem: Lagrangian, state: SolveState, settings: Settings, new: Multipliers
+) -> SolveState:
     """Stop as solved if the point to be returned passes the test, with everything evaluated anew."""
     x = candidate(problem, state, state.x, new)
     values, forces = problem.values(x), problem.forces(x, new.rows)
@@ -90,7 +99,11 @@ def _turn(
     # A small gradient proves little on a gentle, long slope; a Newton step would have found that.
     settled = state.inner.gain <= settings.tol * (1 + jnp.abs(found.objective))
     flat = gradient_norm <= settings.tol * state.scales.penalty * state.scales.length
-    promising = optimising & (found.error <= settings.tol) & jnp.where(incremental, flat & (not polish), settled)
+    promising = (
+        optimising
+        & (found.error <= settings.tol)
+        & jnp.where(incremental, flat & (not polish), settled)
+    )
     state = when(live & promising, lambda state: _verified(problem, state, settings, new), state)
 
     stepping = live & (state.status == RUNNING)
