@@ -1,0 +1,1 @@
+"""`airig compare`: the experiment behind the paper's Figure 1."""
