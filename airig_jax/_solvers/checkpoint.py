@@ -7,11 +7,12 @@ import jax
 
 from .._methods.driver import RunState, init
 from .._methods.method import Method
+from .._methods.polish.lagrangian import Lagrangian
+from .._methods.polish.lifecycle import cold_state
 from .._methods.polish.state import SolveState
 from .._problem.archive import read_archive, write_archive
 from .._problem.problem import Problem, prepare
 from .._problem.trees import PyTree, on_host, require_like
-from . import program
 from .fingerprint import difference, fingerprint, keyed_leaves, on_this_host
 
 _KIND, _VERSION = "checkpoint", 1
@@ -96,8 +97,12 @@ class Checkpoint:
     def _blank(self, method: Method | None) -> Any:
         """A state with the right structure, shapes and dtypes."""
         if method is None:
-            return program.start.eval_shape(self._problem, self._x0, None, None)
+            return jax.eval_shape(_cold_state, self._problem, self._x0)
         return init(self._problem, self._x0, method)
+
+
+def _cold_state(problem: Problem, x0: PyTree) -> SolveState:
+    return cold_state(Lagrangian(problem, x0), x0)
 
 
 def _members(state: Any) -> dict[str, Any]:

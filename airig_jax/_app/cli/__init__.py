@@ -1,0 +1,59 @@
+"""The `airig` command. A subcommand's heavy imports wait until it runs, so --help is instant."""
+
+import contextlib
+import importlib
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from ..files import printable
+from .arguments import build_parser
+
+DONE, NOT_SOLVED, BAD_INPUT = 0, 1, 2
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a label may not fit the terminal
+    try:
+        code = _execute(argv)
+        print(end="", flush=True)
+        return code
+    except KeyboardInterrupt:
+        return _fail("interrupted", NOT_SOLVED)
+    except BrokenPipeError:
+        return NOT_SOLVED
+    except MemoryError:
+        return _fail("error: this machine's memory is too small for the problem", BAD_INPUT)
+    except (ValueError, OSError, ImportError) as error:
+        if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+            return _fail("interrupted", NOT_SOLVED)  # while an extension module was loading
+        return _fail(f"error: {error}", BAD_INPUT)
+    finally:
+        _drop_unwritable_output()
+
+
+def _execute(argv: Sequence[str] | None) -> int:
+    try:
+        args = build_parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or DONE)
+    return importlib.import_module(f".{args.command}", __name__).execute(args)
+
+
+def _fail(message: str, code: int) -> int:
+    with contextlib.suppress(OSError):
+        print(f"airig: {printable(message)}", file=sys.stderr)
+    return code
+
+
+def _drop_unwritable_output() -> None:
+    """Python flushes the streams again as it exits, and would report a closed pipe there."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
