@@ -14,6 +14,8 @@ from .trees import PyTree
 # Primitives whose value or slope is not finite for some finite argument.
 _SINGULAR = {"sqrt", "rsqrt", "cbrt", "pow", "log", "log1p", "div", "lgamma", "cholesky", "lu"}
 _SINGULAR |= {"acos", "asin", "atanh", "acosh", "eigh", "svd"}
+_KINKED = {"abs", "max", "min", "reduce_max", "reduce_min", "cummax", "cummin", "clamp", "sign"}
+_KINKED |= {"select_n", "cond", "sort", "top_k", "argmax", "sqrt", "pow", "eigh", "svd"}
 # JAX's own derivative rules that are finite everywhere.
 _SMOOTH_RULES = {"relu", "logaddexp"}
 
@@ -43,6 +45,10 @@ def may_be_singular(jaxpr: Jaxpr) -> bool:
         or (equation.primitive.name == "integer_pow" and equation.params["y"] < 0)
         for equation in _equations(jaxpr)
     )
+
+
+def may_have_kinks(jaxpr: Jaxpr) -> bool:
+    return any(_has_own_rule(eq) or eq.primitive.name in _KINKED for eq in _equations(jaxpr))
 
 
 def intermediate_entries(jaxpr: Jaxpr) -> int:

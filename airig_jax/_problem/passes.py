@@ -153,6 +153,10 @@ class Passes:
         summands, per_record = self._on_devices(on_device, extra)
         return jax.tree.map(lambda leaf: leaf.sum(axis=0), summands), per_record
 
+    def slopes(self, x: Array, direction: Array) -> Array:
+        """Every row's derivative along `direction`."""
+        return self.map(lambda block: (None, self.rows.slopes(x, block, direction)))[1]
+
     def sum_selected(
         self, fn: Callable[[Block], Array], zero: Array, selected: Array, extra: PyTree, size: int
     ) -> Array:

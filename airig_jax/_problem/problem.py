@@ -164,7 +164,8 @@ def _checked_terms(terms: Term | Sequence[Term] | None, group: str) -> tuple[Ter
 def _checked_agents(agents: int | None, terms: Sequence[Term]) -> int:
     most = max((count_records(term.data) for term in terms if term.data is not None), default=0)
     if agents is None:
-        return max(1, min(most, _fast_agent_count(terms)))
+        # Small data still gets several agents: an epoch of one step is not incremental.
+        return max(1, min(most, _fast_agent_count(terms)), min(most // 16, 16))
     agents = require_count(agents, "agents", least=1)
     if 0 < most < agents:
         raise ValueError(

@@ -48,7 +48,8 @@ _MESSAGES = {
     Status.STALLED: (
         "Progress stopped short of the tolerance; x is the best point seen. In float32 the "
         "tolerance may be out of reach: loosen tol or use float64 (jax_enable_x64). If a function "
-        "has a kink (max, abs, a norm), write it with Hinge or Absolute terms."
+        "has a kink (max, abs, a norm), write it with Hinge or Absolute terms. Check that every "
+        "function is convex."
     ),
     Status.INTERRUPTED: (
         "The time limit or Ctrl-C stopped the solve; x is the best point seen. Resume from "

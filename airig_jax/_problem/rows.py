@@ -80,6 +80,7 @@ class Rows:
         self.shape: tuple[int, ...] = traced.out_avals[0].shape
         self.width = math.prod(self.shape)
         self.singular = jaxprs.may_be_singular(traced.jaxpr)
+        self.kinked = jaxprs.may_have_kinks(traced.jaxpr)
         self._has_roots = jaxprs.has_roots(traced.jaxpr)
 
     def _stand_ins(self, count: int) -> PyTree:

@@ -18,6 +18,7 @@ from .._problem.problem import Problem
 from .._problem.result import Result, Status
 from .._problem.trees import PyTree, precise, replace
 from . import program
+from .affinity import check_equalities
 
 Start = tuple[PyTree, SolveState | None, SolveState | None, Settings]
 
@@ -25,7 +26,9 @@ Start = tuple[PyTree, SolveState | None, SolveState | None, Settings]
 def differentiable_solve(problem: Problem, start: Start, polish: bool) -> Result:
     # The solution does not depend on where the search for it began.
     start = lax.stop_gradient(start)
-    return _solve(with_explicit_closures(problem, start[0]), start, polish)[0]
+    problem = with_explicit_closures(problem, start[0])
+    check_equalities(problem, start[0])
+    return _solve(problem, start, polish)[0]
 
 
 @functools.partial(jax.jit, static_argnames="polish")

@@ -13,7 +13,7 @@ from .._methods.polish.state import Settings, SolveState
 from .._problem.problem import Problem
 from .._problem.result import Result
 from .._problem.sparse import is_sparse
-from .._problem.trees import PyTree, precise, require_like
+from .._problem.trees import PyTree, dtype_of, precise, require_like
 
 # The program is some hundreds of small kernels around a few large products. These options halve
 # its compile time on a CPU, and the products run no slower.
@@ -22,6 +22,7 @@ _DENSE_CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
 
 
@@ -53,17 +54,20 @@ def _compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]
 
     def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
         @functools.cache
-        def jitted(tuned: bool) -> Any:
+        def jitted(tuned: bool, double: bool) -> Any:
             options = {k: v for k, v in _DENSE_CPU_OPTIONS.items() if tuned and _known(k)}
+            if not double:  # long float32 sums need the accuracy of a tree
+                options.pop("xla_disable_hlo_passes", None)
             if jax.config.read("jax_disable_most_optimizations"):
                 options.pop("xla_backend_optimization_level", None)
             return jax.jit(precise(fn), static_argnames=static, compiler_options=options or None)
 
         @functools.wraps(fn)
-        def call(problem: Problem, *arguments: Any) -> Any:
+        def call(problem: Problem, x0: PyTree, *arguments: Any) -> Any:
             # Sparse products need the scatter kernels that the options turn off.
             sparse = any(map(is_sparse, jax.tree.leaves(problem, is_leaf=is_sparse)))
-            return jitted(jax.default_backend() == "cpu" and not sparse)(problem, *arguments)
+            tuned = jax.default_backend() == "cpu" and not sparse
+            return jitted(tuned, dtype_of(x0) == np.float64)(problem, x0, *arguments)
 
         call.jitted = jitted
         return call

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._methods.polish.scaled_airig import round_length
+from .._methods.polish.scaled_airig import warm_up_epochs
 from .._methods.polish.state import Settings, SolveState
 from .._problem.problem import Problem, prepare
 from .._problem.result import Result
@@ -21,6 +21,7 @@ from .._problem.trees import (
     require_like,
 )
 from . import host, program
+from .affinity import check_equalities
 from .implicit import differentiable_solve
 
 _DEFAULT_TOL = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-4}
@@ -70,7 +71,7 @@ def solve(
     require(tol, lambda tol: (tol > 0) & (tol < np.inf), "tol must be positive and finite")
     max_epochs = min(require_count(max_epochs, "max_epochs", least=1), 2**30)
     if airig_epochs is None:
-        airig_epochs = round_length(problem.agents)
+        airig_epochs = warm_up_epochs(problem.agents)
     airig_epochs = min(require_count(airig_epochs, "airig_epochs", least=0), 2**30)
     if time_limit is not None:
         require(as_floats(time_limit, "time_limit"), lambda t: t >= 0, "time_limit must be ≥ 0")
@@ -93,6 +94,7 @@ def solve(
             )
         return differentiable_solve(problem, (x0, earlier, state, settings), bool(polish))
     first = program.start(problem, x0, earlier, state)
+    check_equalities(problem, x0)
     settings = jax.device_get(settings)
     return host.drive(problem, x0, first, settings, bool(polish), time_limit, progress, callback)
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .lagrangian import Lagrangian, Values
+from .scaling import domain_weights
 from .state import Multipliers, SolveState
 
 
@@ -68,7 +69,7 @@ def residuals(
     terms = len(problem.terms)
     loads = [u**2 / w for u, w in zip(multipliers.rows[:terms], state.scales.rows, strict=False)]
     row_sums = jnp.sqrt(state.scales.columns * problem.total(loads))
-    diagonal = state.curvature.diagonal
+    diagonal = jnp.abs(state.curvature.diagonal)
     cost_sums = diagonal * jnp.abs(x) + jnp.sqrt(diagonal * jnp.abs(values.cost))
     rounding = jnp.minimum(4 * problem.eps * row_sums, tol * row_sums) + jnp.minimum(
         30 * problem.eps * cost_sums, tol * state.scales.slope
@@ -83,6 +84,12 @@ def residuals(
         (problem.total(gaps) + problem.eps * jnp.abs(objective)) / size,
         jnp.maximum(left.max() / (1 + slope), left @ jnp.abs(x) / size),
     )
+
+
+def looks_convex(problem: Lagrangian, state: SolveState) -> Array:
+    """False if the Lagrangian curves down along an axis, when a stationary point proves nothing."""
+    bends = state.curvature.diagonal * state.scales.variables**2
+    return bends.min() >= -(problem.eps**0.4) * (bends.max() + state.scales.penalty)
 
 
 def candidate(problem: Lagrangian, state: SolveState, x: Array, multipliers: Multipliers) -> Array:
@@ -122,9 +129,9 @@ def farkas(
     force = sum((forces[i] for i in hard), jnp.zeros_like(x))
     if multipliers.coupling is not None:
         normal = multipliers.coupling
-        support = problem.couple(x + normal * scales.variables**2 / state.penalty)
+        support = problem.couple(x + normal / (state.penalty * domain_weights(scales)))
         margins.append(normal * (x - support))
-        norms.append((normal * scales.variables) ** 2)
+        norms.append(normal**2 / domain_weights(scales))
         force += normal
     return Farkas(
         problem.total(margins),

@@ -9,13 +9,14 @@ from .certificates import Farkas, Residuals
 from .lagrangian import Lagrangian
 from .lifecycle import fresh_inner, fresh_outer, inside_bounds
 from .memory import as_best
-from .scaled_airig import MAX_SETBACKS
+from .scaled_airig import MAX_HALVINGS
+from .scaling import domain_weights
 from .state import RUNNING, Multipliers, Phase, Settings, SolveState, Stride
 
 # The inner problem counts as solved once its gradient is this share of the multipliers' change.
 _INNER_ACCURACY = 0.1
 _INNER_STEPS = 100
-_FUTILE_STEPS = 4
+_FUTILITY = 20
 _GROWTH = 5.0
 _STRIKES = 12
 
@@ -50,7 +51,7 @@ def multiplier_change(problem: Lagrangian, state: SolveState, new: Multipliers) 
     old, scales = state.multipliers, state.scales
     parts = [(u - y) ** 2 / w for u, y, w in zip(new.rows, old.rows, scales.rows, strict=True)]
     if new.coupling is not None and old.coupling is not None:
-        parts.append(((new.coupling - old.coupling) * scales.variables) ** 2)
+        parts.append((new.coupling - old.coupling) ** 2 / domain_weights(scales))
     return jnp.sqrt(problem.total(parts))
 
 
@@ -66,7 +67,7 @@ def inner_is_over(
         state.is_in(Phase.POLISH), converged, gradient_norm <= 1e-6 * inner.gradient_norm
     )
     converged &= (inner.steps > 0) & ~(state.is_in(Phase.FEASIBILITY) & (state.barrier == 0))
-    return converged | (inner.futile >= _FUTILE_STEPS) | (inner.steps >= _INNER_STEPS)
+    return converged | (inner.futile >= _FUTILITY) | (inner.steps >= _INNER_STEPS)
 
 
 def outer_update(
@@ -81,7 +82,7 @@ def outer_update(
     """Set y ← u, adapt ρ and the barrier, and leave the phase if it has nothing more to give."""
     inner, outer, scales = state.inner, state.outer, state.scales
     polishing, testing = state.is_in(Phase.POLISH), state.is_in(Phase.FEASIBILITY)
-    stuck, exhausted = inner.futile >= _FUTILE_STEPS, inner.steps >= _INNER_STEPS
+    stuck, exhausted = inner.futile >= _FUTILITY, inner.steps >= _INNER_STEPS
     residual = change / state.penalty
     slow = (residual > 0.25 * outer.residual) & (found.primal > 0.1 * settings.tol)
     ceiling = scales.penalty * problem.eps**-0.75
@@ -134,17 +135,23 @@ def outer_update(
     doubtful = polishing & ~state.feasibility_tested & (found.violation > settings.tol)
     doubtful &= out | ((stagnant >= 2) & proof.excludes(1))
     state = _entering(
-        problem, state, doubtful, Phase.FEASIBILITY, feasibility_tested=jnp.asarray(True)
+        problem,
+        state,
+        doubtful,
+        Phase.FEASIBILITY,
+        paused=state.x,
+        feasibility_tested=jnp.asarray(True),
     )
     # An inconclusive test hands back to the polish, unless that has already run away.
     state = stopped(state, testing & out & state.unbounded, Status.STALLED)
-    state = _entering(problem, state, testing & out, Phase.POLISH)
+    state = _entering(problem, state, testing & out, Phase.POLISH, x=state.paused)
 
     stalled = polishing & out & ~doubtful
     # aIR-IG gets past kinks, but not past the limits of the arithmetic.
-    state = stopped(
-        state, stalled & (state.best.error < max(1e-5, 3e4 * problem.eps)), Status.STALLED
-    )
+    smooth = not any(term.rows.kinked for term in problem.bound.terms)
+    rounding = state.best.error < max(1e-5, 3e4 * problem.eps)
+    state = stopped(state, stalled & smooth & blocked, Status.NON_FINITE)
+    state = stopped(state, stalled & (smooth | rounding), Status.STALLED)
     return _entering(
         problem,
         state,
@@ -173,7 +180,7 @@ def after_feasibility_turn(
     keep = state.is_in(Phase.LEAST_VIOLATION) | infeasible | (testing & state.unbounded)
     state = replace(state, best=tree_where(keep, as_best(state, state.x, new, found), state.best))
     state = stopped(state, feasible & state.unbounded, Status.UNBOUNDED)
-    state = _entering(problem, state, feasible, Phase.POLISH)
+    state = _entering(problem, state, feasible, Phase.POLISH, x=state.paused)
     cleared = Multipliers(
         [0 * y for y in new.rows], None if new.coupling is None else 0 * new.coupling
     )
@@ -222,6 +229,6 @@ def after_step(
         feasibility_tested=yes,
     )
 
-    spent = state.is_in(Phase.AIRIG) & (state.stride.setbacks >= MAX_SETBACKS)
+    spent = state.is_in(Phase.AIRIG) & (state.stride.halvings >= MAX_HALVINGS)
     state = stopped(state, spent & inner.blocked, Status.NON_FINITE)
     return stopped(state, spent, Status.STALLED)

@@ -115,10 +115,7 @@ class Lagrangian:
 
     def slopes(self, x: Array, direction: Array) -> Groups:
         """One pass for each row's derivative along `direction`."""
-        slopes = [
-            term.map(lambda block, term=term: (None, term.rows.slopes(x, block, direction)))[1]  # type: ignore[misc]
-            for term in self.terms
-        ]
+        slopes = [term.slopes(x, direction) for term in self.terms]
         return [*slopes, jnp.stack([-direction, direction])] if self.bounded else slopes
 
     def forces(self, x: Array, multipliers: Groups, skip_idle: bool = True) -> list[Array]:

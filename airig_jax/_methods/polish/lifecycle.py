@@ -55,6 +55,7 @@ def cold_state(problem: Lagrangian, x0: PyTree) -> SolveState:
     return SolveState(
         x=x,
         start=x,
+        paused=x,
         values=Values(zero, zeros, rows),
         stale=yes,
         multipliers=multipliers,

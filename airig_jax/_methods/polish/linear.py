@@ -51,7 +51,7 @@ def _dense_system(
     def solve(b: Array, accuracy: float, limit: Array) -> tuple[Array, Array]:
         return units * jax.scipy.linalg.cho_solve((factor, True), units * b), jnp.int32(1)
 
-    curvature = Curvature(cost, jnp.asarray(False), jnp.abs(jnp.diag(curved)))
+    curvature = Curvature(cost, jnp.asarray(False), jnp.diag(curved))
     return NewtonSystem(solve, lambda direction: curved @ direction, curvature)
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .lagrangian import Groups, Lagrangian, Values
+from .scaling import domain_weights
 from .state import Multipliers, Phase, SolveState
 
 
@@ -84,7 +85,7 @@ class Merit:
                 lower, upper = self.cost_weight * lower, self.cost_weight * upper
             self.penalties.append(Penalty(jnp.where(optimising, y, 0), rho, lower, upper))
 
-        self.coupling_rho = state.penalty / scales.variables**2
+        self.coupling_rho = state.penalty * domain_weights(scales)
         y = state.multipliers.coupling
         self._coupling_shift = None if y is None else jnp.where(keep_domain, y, 0)
 

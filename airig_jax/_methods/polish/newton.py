@@ -13,6 +13,7 @@ from .loops import blocked_while
 from .merit import Merit
 from .state import Curvature, Inner, Settings, SolveState
 
+MAX_DAMPING = 0.1
 _CG_ACCURACY = 0.05
 _CG_LIMIT = 400
 # A step is at most this many times the size of x, so that a runaway is seen before it overflows.
@@ -188,7 +189,10 @@ def newton_step(merit: Merit, state: SolveState, settings: Settings, gradient: A
     )
     inner = Inner(
         steps=inner.steps + 1,
-        futile=jnp.where(futile, inner.futile + 1, 0),
+        # A short step has at least changed the active rows, so it counts for less.
+        futile=jnp.where(
+            futile, inner.futile + jnp.where(cut_short | (trial.length > 0.5), 5, 1), 0
+        ).astype(jnp.int32),
         gain=gain,
         gradient_norm=jnp.minimum(inner.gradient_norm, gradient_norm),
         damping=jnp.clip(inner.damping * adjust, problem.eps, MAX_DAMPING),
@@ -202,6 +206,3 @@ def newton_step(merit: Merit, state: SolveState, settings: Settings, gradient: A
     )
     curvature = _aged(problem, state, system.curvature, step, values)
     return replace(state, x=x + step, values=values, inner=inner, curvature=curvature, work=work)
-
-
-MAX_DAMPING = 0.1

@@ -67,6 +67,12 @@ def _geometric_mean(problem: Lagrangian, parts: Groups, ceiling: float = np.inf)
     return jnp.where(count > 0, jnp.exp(logs / jnp.maximum(count, 1)), 0)
 
 
+def domain_weights(scales: Scales) -> Array:
+    """The domain's ρ per unit of the rows'. It stands against all of them, not against one."""
+    crowd = (scales.columns * scales.variables**2).mean()
+    return jnp.maximum(crowd, 1) / scales.variables**2
+
+
 def sweep_scales(problem: Lagrangian, state: SolveState, scales: Scales) -> Scales:
     """Equilibrate the rows, and then the columns unless this is the last sweep that is due."""
     x = state.x
@@ -97,7 +103,7 @@ def sweep_scales(problem: Lagrangian, state: SolveState, scales: Scales) -> Scal
 
     scales = when(scales.sweeps_due > 1, with_columns, scales)
     if problem.bounded:
-        weights.append(jnp.broadcast_to(scales.variables**-2, (2, problem.n)))
+        weights.append(jnp.broadcast_to(domain_weights(scales), (2, problem.n)))
     return scales._replace(rows=weights, point=x, sweeps_due=scales.sweeps_due - 1)
 
 

@@ -60,7 +60,7 @@ class Inner(NamedTuple):
     """The Newton steps since the multipliers last changed."""
 
     steps: Array
-    futile: Array  # steps in a row that achieved nothing
+    futile: Array  # grows with each step in a row that achieves nothing
     gain: Array  # how far the last step lowered ψ
     gradient_norm: Array  # the least so far
     damping: Array
@@ -89,7 +89,7 @@ class Stride(NamedTuple):
 
     reach: Array  # the scaled length of a typical first step
     direction_norm: Array  # of an agent's typical scaled direction
-    setbacks: Array
+    halvings: Array
 
 
 @pytree
@@ -99,6 +99,7 @@ class SolveState:
 
     x: Array
     start: Array
+    paused: Array  # where the polish goes on from after a feasibility test
     values: Values  # at x; affine rows are updated along the steps, not evaluated again
     stale: Array  # the values must be evaluated afresh
     multipliers: Multipliers

@@ -6,7 +6,7 @@ from jax import Array, lax
 from ..._problem.result import Status
 from ..._problem.trees import all_finite, replace, tree_where, when
 from . import control
-from .certificates import candidate, farkas, residuals
+from .certificates import candidate, farkas, looks_convex, residuals
 from .lagrangian import Lagrangian
 from .memory import as_best, with_best, with_history
 from .merit import Merit
@@ -69,7 +69,12 @@ def _verified(
     x = candidate(problem, state, state.x, new)
     values, forces = problem.values(x), problem.forces(x, new.rows)
     found = residuals(problem, state, settings.tol, x, values, new, forces)
-    solved = values.finite & all_finite(new) & (found.error <= settings.tol)
+    solved = (
+        values.finite
+        & all_finite(new)
+        & looks_convex(problem, state)
+        & (found.error <= settings.tol)
+    )
     best = tree_where(solved, as_best(state, x, new, found), state.best)
     return control.stopped(replace(state, best=best), solved, Status.SOLVED)
 
