@@ -135,12 +135,12 @@ def against_bounds(penalty: str, b: float, r: float, epochs: int) -> tuple[Any, 
 
 
 def slopes() -> None:
-    """Log-log slopes between N = 10⁵ and 10⁶, and how near the run comes to either bound."""
+    """Log-log slopes between N = 10⁴ and 10⁵, and how near the run comes to either bound."""
     rows = []
     for penalty in PENALTY_SLOPES:
         for b, r in (0.1, 0.0), (0.25, 0.0), (0.25, 0.5), (0.4, 0.0), (0.4, 0.5):
-            N, measured, bounds = against_bounds(penalty, b, r, 10**6)
-            late = N >= 10**5
+            N, measured, bounds = against_bounds(penalty, b, r, 10**5)
+            late = N >= 10**4
             error, phi = (
                 f"{np.polyfit(np.log(N[late]), np.log(np.abs(values)), 1)[0]:.2f}"
                 if values.all()
