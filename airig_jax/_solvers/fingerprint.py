@@ -93,7 +93,7 @@ def _digest(tree: PyTree) -> str:
         for array in arrays:
             # The width of an integer depends on whether x64 is on.
             kind = "<i8" if array.dtype.kind in "biu" else array.dtype.newbyteorder("<")
-            digest.update(np.ascontiguousarray(array, kind))
+            digest.update(np.ascontiguousarray(array, kind).data)
     return digest.hexdigest()
 
 

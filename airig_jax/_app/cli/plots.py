@@ -22,11 +22,11 @@ def convergence(curve: np.ndarray, title: str) -> Figure:
     figure = _titled(title, (9, 3.8))
     left, right = figure.subplots(1, 2, sharex=True)
     left.plot(epochs, objectives, marker=".")
-    left.set_ylabel("objective")
+    left.set(ylabel="objective", yscale="log" if (excess > 10).any() else "linear")
     right.plot(epochs[excess > 0], excess[excess > 0], marker=".")
-    right.set_ylabel("objective / lowest − 1")
+    right.set(ylabel="objective / lowest − 1", yscale="log" if excess.any() else "linear")
     for axes in (left, right):
-        axes.set(xlabel="epoch", yscale="log")
+        axes.set_xlabel("epoch")
         axes.grid(alpha=0.25)
     return figure
 

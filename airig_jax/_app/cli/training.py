@@ -115,7 +115,7 @@ def _by_airig(svm: SVM, args: argparse.Namespace, keeper: _Keeper) -> tuple[Resu
                 if began >= deadline:
                     return result, Status.INTERRUPTED, curve
                 curve.append((done, float(result.objective)))
-                # Short chunks at first give the curve evenly spaced points on a logarithmic axis.
+                # Chunks are short at first, where the curve is steep.
                 epochs = max(int(min(total - done, done // 8, fitting)), 1)
                 result = run(svm.problem, svm.x0, method, epochs, state=result.state)
                 text = f"aIR-IG: epoch {done + epochs}, objective {float(result.objective):.7g}"

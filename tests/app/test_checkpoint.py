@@ -1,0 +1,175 @@
+import json
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.sharding import Mesh
+
+import airig_jax as airig
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+# Exact in binary, so that the fixtures' fingerprints hold on every machine.
+TARGETS = (np.arange(42).reshape(14, 3) * 5 % 11 - 2) / 4
+X0 = {"u": np.zeros(2), "v": np.zeros(())}
+METHOD = airig.AIRIG(0.05, 1.0)
+
+
+def distance(x, target):
+    return jnp.sum((jnp.append(x["u"], x["v"]) - target) ** 2) / 2
+
+
+def excess(x):
+    return x["v"]
+
+
+def budget(x):
+    return x["u"].sum() - 1
+
+
+def problem(targets=TARGETS, weight=7.0, limit=budget, upper=4.0, **others):
+    return airig.Problem(
+        [airig.Cost(distance, targets), airig.Hinge(excess, weight=weight)],
+        airig.Inequality(limit),
+        **{"domain": airig.sets.Box(-4.0, upper), "agents": 5} | others,
+    )
+
+
+def assert_optimal(result):
+    mean = TARGETS.mean(axis=0)
+    assert result.success
+    np.testing.assert_allclose(result.x["u"], mean[:2] - (mean[:2].sum() - 1) / 2, atol=1e-5)
+    np.testing.assert_allclose(result.x["v"], mean[2] - 7 / 14, atol=1e-5)
+
+
+@pytest.fixture
+def saved():
+    airig.save_state("saved", airig.init(problem(), X0, METHOD), problem(), X0)
+    return Path("saved")
+
+
+def test_checkpoints_of_format_version_1_resume():
+    state = airig.load_state(FIXTURES / "checkpoint-v1-solve.npz", problem(), X0)
+    assert state.epochs > 0
+    assert_optimal(airig.solve(problem(), X0, state=state))
+    state = airig.load_state(FIXTURES / "checkpoint-v1-run.npz", problem(), X0, METHOD)
+    resumed = airig.run(problem(), X0, METHOD, 7, state=state)
+    chex.assert_trees_all_close(resumed.x, airig.run(problem(), X0, METHOD, 10).x, rtol=1e-10)
+
+
+@pytest.mark.parametrize("sharded", [False, True])
+def test_resuming_from_a_file_changes_nothing(sharded):
+    def build():
+        mesh = Mesh(np.array(jax.devices()), ("agents",))
+        return airig.shard(problem(), mesh) if sharded else problem()
+
+    airig.save_state("state", airig.run(build(), X0, METHOD, 3).state, build(), X0)
+    state = airig.load_state("state", build(), X0, METHOD)
+    resumed = airig.run(build(), X0, METHOD, 7, state=state)
+    chex.assert_trees_all_equal(resumed.state, airig.run(build(), X0, METHOD, 10).state)
+
+    stopped = airig.solve(build(), X0, time_limit=0)
+    assert not stopped.success
+    airig.save_state("state", stopped.state, build(), X0)
+    resumed = airig.solve(build(), X0, state=airig.load_state("state", build(), X0))
+    whole = airig.solve(build(), X0)
+    assert_optimal(resumed)
+    chex.assert_trees_all_equal((resumed.x, resumed.epochs), (whole.x, whole.epochs))
+
+
+def test_a_methods_memory_is_kept():
+    method = airig.SAGA(0.01, projection=airig.sets.Box(-0.5, 0.5))
+    state = airig.step(problem(), airig.init(problem(), X0, method), method)
+    airig.save_state("state", state, problem(), X0)
+    chex.assert_trees_all_equal(airig.load_state("state", problem(), X0, method), state)
+    with pytest.raises(ValueError, match="another method"):
+        airig.load_state("state", problem(), X0, METHOD)
+    with pytest.raises(ValueError, match="a state of 'run', not of 'solve'"):
+        airig.load_state("state", problem(), X0)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"targets": TARGETS + 1e-12 * (np.arange(42).reshape(14, 3) == 17)}, "the data"),
+        ({"targets": TARGETS[::-1]}, "the data"),
+        ({"weight": 7.5}, "the weights"),
+        ({"upper": 5.0}, "the domain"),
+        ({"agents": 2}, "the number of agents"),
+        ({"nonnegative": True}, "the nonnegative mask"),
+        ({"limit": lambda x: x["u"].sum() - 1.000001}, r"the function of constraints\[0\]"),
+    ],
+)
+def test_another_problem_is_refused(saved, change, cause):
+    before = saved.read_bytes()
+    with pytest.raises(ValueError, match=f"another problem: it differs in {cause}"):
+        airig.load_state(saved, problem(**change), X0, METHOD)
+    assert saved.read_bytes() == before
+
+
+def test_another_dtype_is_refused(saved):
+    with pytest.raises(ValueError, match="dtype"):
+        airig.load_state(saved, problem(), jax.tree.map(np.float32, X0), METHOD)
+
+
+def test_the_same_function_with_other_rounding_is_accepted(saved):
+    rewritten = problem(limit=lambda x: (x["u"][1] / 3 - 1 / 3 + x["u"][0] / 3) * 3)
+    assert airig.load_state(saved, rewritten, X0, METHOD).epoch == 0
+
+
+def product(x, record):
+    return record @ x
+
+
+def test_sparse_data_and_projection_functions_are_fingerprinted():
+    def build(matrix, domain=jnp.abs):
+        return airig.Problem(airig.Hinge(product, scipy.sparse.csr_array(matrix)), domain=domain)
+
+    x0, matrix = np.zeros(3, np.float32), np.eye(3)
+    airig.save_state("state", airig.init(build(matrix), x0, METHOD), build(matrix), x0)
+    assert airig.load_state("state", build(matrix), x0, METHOD).x.dtype == np.float32
+    with pytest.raises(ValueError, match="the data"):
+        airig.load_state("state", build(matrix[::-1]), x0, METHOD)
+    with pytest.raises(ValueError, match="the domain"):
+        airig.load_state("state", build(matrix, jax.nn.relu), x0, METHOD)
+
+
+@pytest.mark.parametrize(
+    ("header", "arrays", "cause"),
+    [
+        ({"version": 2}, {}, "newer"),
+        ({"format": "airig model"}, {}, "not an airig checkpoint"),
+        ({"problem": None}, {}, "damaged"),
+        ({}, {"state.x.u": np.zeros(3)}, "damaged"),
+        ({}, {"state.x.w": np.zeros(2)}, "damaged"),
+        ({}, {"state.x.u": np.array([None, None])}, "damaged"),  # needs pickle
+    ],
+)
+def test_an_altered_file_is_refused(saved, header, arrays, cause):
+    with np.load(saved) as stored:
+        text = json.dumps(json.loads(stored["header"].tobytes()) | header)
+        np.savez("altered", **{**stored, **arrays, "header": np.frombuffer(text.encode(), "u1")})
+    with pytest.raises(ValueError, match=cause):
+        airig.load_state("altered.npz", problem(), X0, METHOD)
+
+
+def test_a_cut_or_corrupted_file_is_refused(saved):
+    whole = saved.read_bytes()
+    for content in (b"", whole[:-40], whole.replace(b"float64", b"float65")):
+        saved.write_bytes(content)
+        with pytest.raises(ValueError, match="damaged"):
+            airig.load_state(saved, problem(), X0, METHOD)
+        assert saved.read_bytes() == content
+
+
+def test_a_wrong_state_does_not_replace_the_file(saved):
+    before = saved.read_bytes()
+    with pytest.raises(TypeError, match="result's state"):
+        airig.save_state(saved, X0, problem(), X0)
+    batch = jax.tree.map(lambda leaf: np.stack([leaf] * 2), airig.init(problem(), X0, METHOD))
+    with pytest.raises(ValueError, match="another x0"):
+        airig.save_state(saved, batch, problem(), X0)
+    assert saved.read_bytes() == before
