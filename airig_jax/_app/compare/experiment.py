@@ -1,5 +1,6 @@
 """Every method on one size of the problem, with equal time and equal tuning."""
 
+import bisect
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -91,9 +92,11 @@ class Experiment:
     def _best(self, make: Callable[..., Method], candidates: Sequence[dict]) -> dict[str, Any]:
         def shortfall(settings: dict[str, Any]) -> float:
             trace = self._watch.time(make(**settings), TRIAL_SHARE * self._seconds)
-            objective, violation = self._svm.measure(trace.points[-1])
-            error = abs(objective - self._optimum) / self._optimum
-            return max(error, violation) if np.isfinite(error + violation) else np.inf
+            # The whole second half counts, so that an unstable step cannot win by a lucky end.
+            late = trace.points[bisect.bisect_left(trace.seconds, trace.seconds[-1] / 2) :]
+            objectives, violations = np.transpose([self._svm.measure(x) for x in late])
+            worst = np.maximum(np.abs(objectives / self._optimum - 1), violations).max()
+            return worst if np.isfinite(worst) else np.inf
 
         return candidates[0] if len(candidates) == 1 else min(candidates, key=shortfall)
 
