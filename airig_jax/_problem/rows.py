@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from . import jaxprs
 from .records import count_records, data_leaves
+from .slopes import needs_safe_slopes, with_safe_slopes
 from .sparse import SparseRecord, is_sparse
 from .terms import Cost, Term
 from .trees import PyTree, all_finite, dtype_of, on_this_device, pytree, replace, when
@@ -81,7 +82,7 @@ class Rows:
         self.width = math.prod(self.shape)
         self.singular = jaxprs.may_be_singular(traced.jaxpr)
         self.kinked = jaxprs.may_have_kinks(traced.jaxpr)
-        self._has_roots = jaxprs.has_roots(traced.jaxpr)
+        self._needs_safe_slopes = needs_safe_slopes(traced.jaxpr)
 
     def _stand_ins(self, count: int) -> PyTree:
         """Dense zeros shaped like `count` records, for tracing."""
@@ -150,8 +151,8 @@ class Rows:
 
     def record(self, x: PyTree, record: PyTree) -> Array:
         """The rows of one record, as a vector."""
-        if self._has_roots:
-            return jaxprs.with_finite_slopes(lambda: self._call(x, record)).reshape(-1)
+        if self._needs_safe_slopes:
+            return with_safe_slopes(lambda: self._call(x, record)).reshape(-1)
         return self._call(x, record).reshape(-1)
 
     def __call__(self, x: PyTree, block: Block, live: Array | None = None) -> Array:

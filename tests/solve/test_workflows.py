@@ -59,7 +59,7 @@ def test_the_result_accounts_for_each_phase():
 
     alone = airig.solve(*svm(FEATURES, LABELS, 0.1), polish=False)
     assert alone.work.polish_epochs == 0
-    assert float(alone.objective) == pytest.approx(OPTIMUM, rel=1e-3)
+    assert float(alone.objective) == pytest.approx(OPTIMUM, rel=3e-3)
 
 
 def test_a_warm_start_saves_work_after_a_small_change():

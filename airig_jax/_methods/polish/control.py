@@ -1,5 +1,6 @@
 """The decisions between Newton steps: when to update multipliers, change ρ, change phase, stop."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,10 +15,11 @@ from .scaling import domain_weights
 from .state import RUNNING, Multipliers, Phase, Settings, SolveState, Stride
 
 # The inner problem counts as solved once its gradient is this share of the multipliers' change.
-_INNER_ACCURACY = 0.1
+_INNER_ACCURACY = 0.5
 _INNER_STEPS = 100
 _FUTILITY = 20
-_GROWTH = 5.0
+# ρ grows by the first factor unless the infeasibility has fallen by the second.
+_GROWTH, _PROGRESS = 10.0, 0.25
 _STRIKES = 12
 
 
@@ -41,9 +43,13 @@ def _entering(
     return replace(state, **tree_where(condition, changes, current))
 
 
+def _cleared(multipliers: Multipliers) -> Multipliers:
+    return jax.tree.map(jnp.zeros_like, multipliers)
+
+
 def first_stride(problem: Lagrangian, state: SolveState) -> Stride:
     reach = state.scales.length * (problem.n / problem.bound.agents) ** 0.5 / 2
-    return Stride(reach, problem.full((), 0), jnp.int32(0))
+    return Stride(reach, problem.full((), 0), problem.full((), 0))
 
 
 def multiplier_change(problem: Lagrangian, state: SolveState, new: Multipliers) -> Array:
@@ -60,7 +66,10 @@ def inner_is_over(
 ) -> Array:
     inner = state.inner
     settled = inner.gain <= settings.tol * (1 + jnp.abs(found.objective))
-    converged = (gradient_norm <= _INNER_ACCURACY * change) | (
+    # A stiff or stagnant problem hides its error in flat directions, where a loose test misses it.
+    accuracy = _INNER_ACCURACY * jnp.minimum(state.scales.penalty / state.penalty, 1) ** 0.4
+    accuracy *= jnp.where(state.outer.stagnant > 0, 0.01, 1)
+    converged = (gradient_norm <= accuracy * change) | (
         settled & (found.stationarity <= 0.01 * settings.tol)
     )
     converged = jnp.where(
@@ -84,7 +93,7 @@ def outer_update(
     polishing, testing = state.is_in(Phase.POLISH), state.is_in(Phase.FEASIBILITY)
     stuck, exhausted = inner.futile >= _FUTILITY, inner.steps >= _INNER_STEPS
     residual = change / state.penalty
-    slow = (residual > 0.25 * outer.residual) & (found.primal > 0.1 * settings.tol)
+    slow = (residual > _PROGRESS * outer.residual) & (found.primal > 0.1 * settings.tol)
     ceiling = scales.penalty * problem.eps**-0.75
     raising = (
         (slow | state.is_in(Phase.LEAST_VIOLATION))
@@ -158,6 +167,8 @@ def outer_update(
         stalled,
         Phase.AIRIG,
         x=problem.retract(state.best.x),
+        # Multipliers from inner problems that stuck at a kink would only mislead.
+        multipliers=_cleared(new),
         penalty=10 * scales.penalty,
         barrier=problem.full((), 0),
         stride=first_stride(problem, state),
@@ -181,15 +192,12 @@ def after_feasibility_turn(
     state = replace(state, best=tree_where(keep, as_best(state, state.x, new, found), state.best))
     state = stopped(state, feasible & state.unbounded, Status.UNBOUNDED)
     state = _entering(problem, state, feasible, Phase.POLISH, x=state.paused)
-    cleared = Multipliers(
-        [0 * y for y in new.rows], None if new.coupling is None else 0 * new.coupling
-    )
     return _entering(
         problem,
         state,
         infeasible,
         Phase.LEAST_VIOLATION,
-        multipliers=cleared,
+        multipliers=_cleared(new),
         penalty=1e3 * state.scales.penalty,
     )
 

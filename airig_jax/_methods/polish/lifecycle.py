@@ -67,7 +67,7 @@ def cold_state(problem: Lagrangian, x0: PyTree) -> SolveState:
         curvature=Curvature(problem.full((problem.n,) * 2, 0) if curved else None, yes, zeros),
         inner=fresh_inner(problem, problem.full((), MAX_DAMPING)),
         outer=fresh_outer(problem),
-        stride=Stride(one, zero, count),
+        stride=Stride(one, zero, zero),
         best=Best(x, multipliers, infinity, infinity, infinity, zero),
         phase=jnp.int32(Phase.WARM_UP),
         feasibility_tested=no,

@@ -12,7 +12,7 @@ from . import hessian
 from .lagrangian import Groups, Lagrangian
 from .loops import blocked_while
 from .merit import Merit
-from .scaling import noise
+from .scaling import noise, squared_column_norms
 from .state import Curvature, SolveState
 
 
@@ -74,7 +74,7 @@ def _cholesky(problem: Lagrangian, matrix: Array) -> Array:
 def _matrix_free_system(
     merit: Merit, state: SolveState, multipliers: Groups, stiffness: Groups, damping: Array
 ) -> NewtonSystem:
-    problem, x, scales = merit.problem, state.x, state.scales
+    problem, x = merit.problem, state.x
 
     def bend(direction: Array) -> Array:
         product = hessian.curvature_product(problem, x, merit.cost_weight, multipliers, direction)
@@ -87,10 +87,7 @@ def _matrix_free_system(
     # Products with random signs give a diagonal Hessian exactly, and others' row norms roughly.
     signs = jnp.where(noise((4, problem.n), problem.dtype) > 0, 1, -1).astype(problem.dtype)
     diagonal = jnp.sqrt((lax.map(bend, signs) ** 2).mean(axis=0))
-    terms = len(problem.terms)
-    rho = problem.total([c / w for c, w in zip(stiffness[:terms], scales.rows, strict=False)])
-    rho /= max(sum(term.count * term.rows.width for term in problem.terms), 1)
-    preconditioner = diagonal + damping + rho * scales.columns
+    preconditioner = diagonal + damping + squared_column_norms(problem, x, stiffness)
     if problem.bounded:
         preconditioner += stiffness[-1].sum(axis=0)
     if problem.coupled:

@@ -63,10 +63,10 @@ def _epochs(merit: Merit, state: SolveState, epochs: Array) -> tuple[Array, Arra
 
 
 def airig_round(merit: Merit, state: SolveState, settings: Settings) -> SolveState:
-    """Restart aIR-IG from x, go to its average, and halve the step unless it was too short."""
+    """Restart aIR-IG from x, go to its average, and fit the step to how far that is."""
     problem, stride, agents = merit.problem, state.stride, merit.problem.bound.agents
     warming_up = state.is_in(Phase.WARM_UP)
-    planned = jnp.maximum(_ROUND_STEPS // agents, 6 * 1.2 ** stride.halvings.astype(problem.dtype))
+    planned = jnp.maximum(_ROUND_STEPS // agents, 6 * 1.2 ** jnp.maximum(stride.halvings, 0))
     epochs = jnp.where(
         warming_up, settings.warm_up_epochs - state.epochs, planned.astype(jnp.int32)
     )
@@ -85,15 +85,18 @@ def airig_round(merit: Merit, state: SolveState, settings: Settings) -> SolveSta
     accepted = values.finite & ((gain > 0) | ~warming_up)
     travelled = jnp.linalg.norm((x - state.x) / state.scales.variables)
     too_short = accepted & (travelled > 0.15 * agents * stride.reach * epochs.astype(problem.dtype))
+    # Once the average moves no further than the iterates jitter, only a shorter step helps.
+    arrived = ~accepted | (travelled < stride.reach)
+    halvings = jnp.where(too_short, -1, jnp.where(arrived, 1, 0.25)).astype(problem.dtype)
     stride = Stride(
-        stride.reach * jnp.where(too_short, 2, 0.5),
+        stride.reach * 0.5**halvings,
         jnp.where(accepted & jnp.isfinite(direction_norm), direction_norm, 0),
-        stride.halvings + (~too_short).astype(jnp.int32),
+        stride.halvings + halvings,
     )
     inner = state.inner._replace(blocked=~values.finite)
     x, values = tree_where(accepted, (x, values), (state.x, state.values))
     # η = 1/ρ falls more slowly than the step, as in the published schedules.
-    penalty = jnp.where(too_short | warming_up, state.penalty, 1.5 * state.penalty)
+    penalty = state.penalty * jnp.where(warming_up, 1, 1.5**halvings)
     work = replace(state.work, airig_epochs=state.work.airig_epochs + epochs)
     return replace(
         state, x=x, values=values, stride=stride, penalty=penalty, work=work, inner=inner

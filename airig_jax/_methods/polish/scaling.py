@@ -19,12 +19,16 @@ _PROBES = 8
 
 
 def noise(shape: tuple[int, ...], dtype: np.dtype, salt: int = 0) -> Array:
-    """Fixed pseudo-random entries of mean 0 and variance 1; far cheaper than `jax.random`."""
+    """Fixed pseudo-random entries near ±1, which are far cheaper than `jax.random`'s.
+
+    Signs alone measure a single entry exactly; the jitter keeps two equal ones from cancelling.
+    """
     bits = jnp.arange(math.prod(shape), dtype=jnp.uint32) + np.uint32(1 + 7919 * salt)
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         bits = bits * np.uint32(multiplier)
         bits = bits ^ (bits >> 15)
-    return ((bits.astype(dtype) / 2.0**32 - 0.5) * 12**0.5).reshape(shape)
+    jitter = 0.8 + 0.4 * (bits & 0xFFFF).astype(dtype) / 2.0**16
+    return jnp.where(bits >> 31 == 0, jitter, -jitter).reshape(shape)
 
 
 def _squared_row_norms(term: Passes, x: Array, variables: Array) -> Array:
@@ -41,7 +45,13 @@ def _squared_row_norms(term: Passes, x: Array, variables: Array) -> Array:
     return term.map(on_block, copies=len(probes))[1]
 
 
-def _squared_column_norms(term: Passes, x: Array, weights: Array, salt: int) -> Array:
+def squared_column_norms(problem: Lagrangian, x: Array, weights: Groups) -> Array:
+    """An estimate of Σ weight · ∂row² over the terms' rows, for each variable."""
+    pairs = enumerate(zip(problem.terms, weights, strict=False), start=1)
+    return sum((_term_columns(term, x, w, salt) for salt, (term, w) in pairs), jnp.zeros_like(x))
+
+
+def _term_columns(term: Passes, x: Array, weights: Array, salt: int) -> Array:
     probes = (
         noise((*weights.shape, _PROBES), x.dtype, salt) * jnp.sqrt(weights / _PROBES)[..., None]
     )
@@ -88,15 +98,12 @@ def sweep_scales(problem: Lagrangian, state: SolveState, scales: Scales) -> Scal
         weights.append(1 / jnp.where((norms > problem.tiny) & (norms < np.inf), norms, 1))
 
     def with_columns(scales: Scales) -> Scales:
-        columns = jnp.zeros_like(x)
-        for salt, (term, weight) in enumerate(zip(problem.terms, weights, strict=True)):
-            columns += _squared_column_norms(term, x, weight, salt + 1)
-        typical = _geometric_mean(problem, [columns])
+        columns = squared_column_norms(problem, x, weights)
         used = (columns > 0) & (columns < np.inf)
-        # Within these limits the squares of scaled values stay in range.
-        variables = jnp.clip(
-            jnp.sqrt(jnp.where(used, typical / columns, 1)), problem.eps, 1 / problem.eps
-        )
+        logs = jnp.log(jnp.where(used, _geometric_mean(problem, [columns]) / columns, 1)) / 2
+        # Small differences are the estimate's noise. Huge ones would overflow when squared.
+        logs = jnp.sign(logs) * jnp.clip(jnp.abs(logs) - 0.3, 0, -math.log(problem.eps))
+        variables = jnp.exp(logs)
         return scales._replace(
             variables=problem.evened(variables), columns=jnp.where(used, columns, 0)
         )
@@ -119,7 +126,8 @@ def with_natural_sizes(problem: Lagrangian, state: SolveState) -> Scales:
     size = jnp.linalg.norm(state.x / scales.variables)
     length = jnp.where(length > problem.eps**0.5 * size, length, jnp.where(size > 0, size, 1))
     excess = [(g * r) ** 2 for g, r in zip(problem.excess(values.rows), roots, strict=True)]
-    residual = jnp.maximum(jnp.sqrt(problem.total(excess)), length)
+    directions = min(problem.n, max(sum(map(math.prod, problem.shapes)), 1))
+    residual = jnp.maximum(jnp.sqrt(problem.total(excess)), length * directions**0.5)
 
     weights = [
         (upper / root) ** 2

@@ -1,0 +1,51 @@
+"""What can be shown about accelerators without one: the programs lower, and stay on the device."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+import airig_jax as airig
+from tests.scale.two_processes import METHOD, X0, problem_of
+from tests.solve.families import assert_solved, svm
+
+X32 = X0.astype(np.float32)
+WIDE = svm(scipy.sparse.eye_array(8, 2000), np.ones(8), 1.0)[0]
+WIDE_X32 = {"w": np.zeros(2000, np.float32), "b": np.float32(0)}
+PROGRAMS = {
+    "run": lambda: airig.run(problem_of(slice(103), slice(5), 7), X32, METHOD, 5, shuffle=0).x,
+    "tune": lambda: airig.tune(problem_of(slice(103), slice(5), 7), X32, epochs=5).score,
+    "solve": lambda: airig.solve(problem_of(slice(103), slice(5), 7), X32).x,
+    "matrix-free solve": lambda: airig.solve(WIDE, WIDE_X32).x,
+}
+
+
+@pytest.fixture
+def as_if_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_programs_export_in_float32_with_full_precision_and_no_callback(name, as_if_on_a_gpu):
+    text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda", "tpu"])().mlir_module()
+    assert not re.search("callback|infeed|outfeed|stablehlo.send|stablehlo.recv", text)
+    assert not re.search(r"tensor<[\dx]+xf64>", text)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("HIGHEST" in product for product in products)
+
+
+def test_the_loops_for_accelerators_reach_the_same_optimum(as_if_on_a_gpu):
+    # With orthonormal features each weight is C, and each margin falls short by 1 − C.
+    features, labels = np.eye(8, 1600), np.resize([1.0, -1.0], 8)
+    assert_solved(airig.solve(*svm(features, labels, 0.5)), 8 * (0.5**2 / 2 + 0.5 * 0.5))
+
+
+def test_default_blocks_are_larger_on_an_accelerator(monkeypatch):
+    def agents():
+        return svm(np.zeros((100_000, 100)), np.ones(100_000), 1.0)[0].agents
+
+    on_cpu = agents()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert agents() == 16 < on_cpu
