@@ -68,7 +68,8 @@ def polyhedron_of(problem: Problem, x: PyTree) -> Polyhedron:
     for index, term in enumerate(bound.terms):
         if term.rows.is_constraint:
             _add_term(builder, term.rows, len(floor), functools.partial(_tile, problem, x, index))
-    return Polyhedron(*builder.arrays(), floor, ceiling, helpers)
+    rows, columns, values, lower, upper = builder.arrays()
+    return Polyhedron(rows, columns, values, lower, upper, floor, ceiling, helpers)
 
 
 class _Builder:

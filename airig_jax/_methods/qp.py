@@ -91,7 +91,7 @@ def projector_for(polyhedron: Polyhedron) -> "Projector":
         for known, projector in _projectors:
             if is_same(known):
                 return projector
-        copy = structure.unflatten([array.copy() for array in arrays])
+        copy = jax.tree.unflatten(structure, [array.copy() for array in arrays])
         _projectors.insert(0, (copy, Projector(copy)))
         del _projectors[_KEPT_PROJECTORS:]
         return _projectors[0][1]
