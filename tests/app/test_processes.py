@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,17 @@ import sys, jax
 from airig_jax._app.cli import main
 jax.monitoring.register_event_listener(lambda event, **_: print(event, file=sys.stderr))
 sys.exit(main(sys.argv[1:]))
+"""
+
+ANNOUNCED = """
+import signal, sys, jax
+from airig_jax._app.cli import main
+def announce(event, duration, fun_name="", **_):
+    if "mlir" in event and "advance" in fun_name:
+        print("compiling", flush=True)
+jax.monitoring.register_event_duration_secs_listener(announce)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.exit(main())
 """
 
 
@@ -68,6 +80,17 @@ def test_a_killed_run_resumes_to_the_same_end_and_is_not_compiled_again(monkeypa
     with np.load("whole.npz") as one, np.load("resumed.npz") as other:
         assert other["weights"].dtype == np.float64
         np.testing.assert_array_equal(one["weights"], other["weights"])
+
+
+def test_ctrl_c_during_compilation_exits_cleanly():
+    Path("train").write_text("a,b,label\n1,2,x\n3,4,y\n5,1,x\n")
+    words = [sys.executable, "-c", ANNOUNCED, "svm", "train", "--json"]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as process:
+        assert process.stdout.readline() == "compiling\n"
+        time.sleep(0.3)
+        process.send_signal(signal.SIGINT)
+        assert json.loads(process.stdout.read())["status"] == "INTERRUPTED"
+    assert process.returncode == 1
 
 
 def test_help_imports_nothing_heavy():

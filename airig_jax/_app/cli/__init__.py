@@ -4,6 +4,7 @@ import contextlib
 import importlib
 import io
 import os
+import signal
 import sys
 from collections.abc import Sequence
 
@@ -14,7 +15,24 @@ DONE, NOT_SOLVED, BAD_INPUT = 0, 1, 2
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit code."""
+    """Run one command, and return its exit code. Without `argv`, the process is the command's."""
+    if argv is not None or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        return _guarded(argv)
+    presses = []
+
+    def press(number: int, _: object) -> None:
+        presses.append(number)
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, press)
+    code = _guarded(argv)
+    if presses:
+        # An interrupted compilation goes on in a thread, which crashes if Python shuts down.
+        os._exit(code)
+    return code
+
+
+def _guarded(argv: Sequence[str] | None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a label may not fit the terminal

@@ -19,12 +19,13 @@ def convergence(curve: np.ndarray, title: str) -> Figure:
     """The objective at each epoch of `curve`, and how far that is above the lowest."""
     epochs, objectives = curve[np.isfinite(curve[:, 1]) & (curve[:, 1] > 0)].T
     excess = objectives / objectives.min(initial=np.inf) - 1
+    above = excess > 1e-12  # any less is rounding
     figure = _titled(title, (9, 3.8))
     left, right = figure.subplots(1, 2, sharex=True)
     left.plot(epochs, objectives, marker=".")
     left.set(ylabel="objective", yscale="log" if (excess > 10).any() else "linear")
-    right.plot(epochs[excess > 0], excess[excess > 0], marker=".")
-    right.set(ylabel="objective / lowest − 1", yscale="log" if excess.any() else "linear")
+    right.plot(epochs[above], excess[above], marker=".")
+    right.set(ylabel="objective / lowest − 1", yscale="log" if above.any() else "linear")
     for axes in (left, right):
         axes.set_xlabel("epoch")
         axes.grid(alpha=0.25)
