@@ -51,6 +51,7 @@ class BoundProblem:
     def over_domain(self, fn: Callable[[Set | None, PyTree], PyTree], x: PyTree) -> PyTree:
         """Apply `fn(set, part)` to each part of x; the set of a free part is None."""
         domain, tree = on_this_device(self.problem.domain), self.unravel(x)
+        structure: Any
         sets, structure = jax.tree.flatten(domain, is_leaf=lambda p: p is None or callable(p))
         try:
             parts = structure.flatten_up_to(tree)

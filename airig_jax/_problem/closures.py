@@ -40,7 +40,7 @@ def _is_record(node: Any) -> bool:
 def _evaluate(jaxpr: Jaxpr, structure: Any, constants: list[Any], *arguments: PyTree) -> PyTree:
     """Call a traced function, with real sparse records in place of its stand-ins."""
     leaves = jax.tree.leaves(arguments, is_leaf=_is_record)
-    given = dict(zip(jaxpr.invars, leaves, strict=True))
+    given: dict[Any, Any] = dict(zip(jaxpr.invars, leaves, strict=True))
     inputs = {variable: leaf for variable, leaf in given.items() if not _is_record(leaf)}
     equations = []
     for equation in jaxpr.eqns:

@@ -128,7 +128,7 @@ def _checked_start(x0: PyTree) -> tuple[PyTree, np.dtype]:
         if not isinstance(leaf, Array | np.ndarray | np.generic | int | float):
             raise TypeError(f"{name} must be a float array, not {type(leaf).__name__}")
         if type(leaf) not in (int, float):
-            if leaf.dtype not in (np.float32, np.float64):  # type: ignore[union-attr]
+            if getattr(leaf, "dtype", None) not in (np.float32, np.float64):
                 raise TypeError(f"{name} must be float32 or float64, not {np.result_type(leaf)}")
             if not getattr(leaf, "weak_type", False):
                 dtypes.add(jnp.result_type(leaf))
@@ -144,7 +144,7 @@ def _checked_start(x0: PyTree) -> tuple[PyTree, np.dtype]:
     return cast_floats(x0, dtype), dtype
 
 
-def _checked_terms(terms: Term | Sequence[Term] | None, group: str) -> tuple[Term, ...]:
+def _checked_terms(terms: Any, group: str) -> tuple[Term, ...]:
     constraints = group == "constraints"
     kinds = "Inequality or Equality" if constraints else "Cost, Hinge or Absolute"
     if terms is None:

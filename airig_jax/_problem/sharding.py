@@ -101,10 +101,14 @@ class _Dealer:
 
     def _assemble(self, share: Any, shape: tuple[int, ...]) -> Array:
         """One global array from `share(i)`, the part for `positions[i]`."""
+
+        def part(index: Any) -> np.ndarray:
+            return share(self.positions.index((index[0].start or 0) // shape[0]))
+
         return jax.make_array_from_callback(
             (self.mesh.size * shape[0], *shape[1:]),
             NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names[0])),
-            lambda index: share(self.positions.index((index[0].start or 0) // shape[0])),
+            part,
         )
 
     def _place_sparse(
@@ -124,9 +128,9 @@ class _Dealer:
             parts = [getattr(piece, name) for piece in pieces]
             return self._assemble(parts.__getitem__, parts[0].shape)
 
-        return SparseMatrix(
-            *map(joined, ("columns", "values", "owners", "starts", "ends")),
-            features=matrix.features,
+        return replace(
+            matrix,
+            **{name: joined(name) for name in ("columns", "values", "owners", "starts", "ends")},
             longest=self.largest([piece.longest for piece in pieces]),
             capacity=self.largest([piece.capacity for piece in pieces]),
         )

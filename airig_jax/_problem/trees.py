@@ -111,7 +111,8 @@ def require_count(value: Any, what: str, least: int) -> int:
 
 def require_like(tree: PyTree, expected: PyTree, message: str) -> None:
     """Raise `message` unless the trees agree in structure, shapes and dtypes."""
-    if jax.tree.structure(tree) != jax.tree.structure(expected):
+    structure: Any = jax.tree.structure(tree)
+    if structure != jax.tree.structure(expected):
         raise ValueError(f"{message}: its structure differs")
     pairs = zip(jax.tree.leaves_with_path(tree), jax.tree.leaves(expected), strict=True)
     for (path, leaf), wanted in pairs:

@@ -17,7 +17,7 @@ from .._problem.trees import PyTree, dtype_of, precise, require_like
 
 # The program is some hundreds of small kernels around a few large products. These options halve
 # its compile time on a CPU, and the products run no slower.
-_DENSE_CPU_OPTIONS = {
+_DENSE_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 2,
@@ -69,7 +69,6 @@ def _compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]
             tuned = jax.default_backend() == "cpu" and not sparse
             return jitted(tuned, dtype_of(x0) == np.float64)(problem, x0, *arguments)
 
-        call.jitted = jitted
         return call
 
     return decorate

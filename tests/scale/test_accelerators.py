@@ -30,7 +30,7 @@ def as_if_on_a_gpu(monkeypatch):
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_programs_export_in_float32_with_full_precision_and_no_callback(name, as_if_on_a_gpu):
     text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda", "tpu"])().mlir_module()
-    assert not re.search("callback|infeed|outfeed|stablehlo.send|stablehlo.recv", text)
+    assert not re.search(r"@\w*callback|stablehlo\.(infeed|outfeed|send|recv)", text)
     assert not re.search(r"tensor<[\dx]+xf64>", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in product for product in products)

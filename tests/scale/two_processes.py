@@ -1,4 +1,4 @@
-"""The problem of the sharding tests, and the script that each of two processes runs on half of it."""
+"""The problem of the sharding tests, and a script that solves it with half of the data."""
 
 import json
 import sys

@@ -184,7 +184,7 @@ def after_feasibility_turn(
     found: Residuals,
     proof: Farkas,
 ) -> SolveState:
-    """End the feasibility test if it has an answer. Its point is the best while none is feasible."""
+    """End the feasibility test if it has an answer, and keep the point to return with it."""
     testing = state.is_in(Phase.FEASIBILITY)
     feasible = testing & (found.violation <= settings.tol)
     infeasible = testing & ~feasible & proof.proves_infeasibility(problem.eps)

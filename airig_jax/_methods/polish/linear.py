@@ -10,16 +10,14 @@ from jax import Array, lax
 from ..._problem.trees import when
 from . import hessian
 from .lagrangian import Groups, Lagrangian
-from .loops import blocked_while
 from .merit import Merit
 from .scaling import noise, squared_column_norms
 from .state import Curvature, SolveState
 
 
 class NewtonSystem(NamedTuple):
-    """`solve(b, accuracy, limit)` returns the solution and the passes that it took."""
-
-    solve: Callable[[Array, float, Array], tuple[Array, Array]]
+    solve: Callable[[Array], Array]  # to a few digits at least
+    precondition: Callable[[Array], Array]
     bend: Callable[[Array], Array]  # the product with the Lagrangian's Hessian alone
     curvature: Curvature
 
@@ -48,11 +46,11 @@ def _dense_system(
     units = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diag(matrix)), problem.tiny))
     factor = _cholesky(problem, matrix * units[:, None] * units[None])
 
-    def solve(b: Array, accuracy: float, limit: Array) -> tuple[Array, Array]:
-        return units * jax.scipy.linalg.cho_solve((factor, True), units * b), jnp.int32(1)
+    def solve(b: Array) -> Array:
+        return units * jax.scipy.linalg.cho_solve((factor, True), units * b)
 
     curvature = Curvature(cost, jnp.asarray(False), jnp.diag(curved))
-    return NewtonSystem(solve, lambda direction: curved @ direction, curvature)
+    return NewtonSystem(solve, solve, lambda direction: curved @ direction, curvature)
 
 
 def _cholesky(problem: Lagrangian, matrix: Array) -> Array:
@@ -88,6 +86,8 @@ def _matrix_free_system(
     signs = jnp.where(noise((4, problem.n), problem.dtype) > 0, 1, -1).astype(problem.dtype)
     diagonal = jnp.sqrt((lax.map(bend, signs) ** 2).mean(axis=0))
     preconditioner = diagonal + damping + squared_column_norms(problem, x, stiffness)
+    # A variable that nothing holds yet will meet rows as soon as it moves.
+    preconditioner += 1e-3 * state.penalty / state.scales.variables**2
     if problem.bounded:
         preconditioner += stiffness[-1].sum(axis=0)
     if problem.coupled:
@@ -95,45 +95,10 @@ def _matrix_free_system(
             jnp.abs(merit.coupling_response(x, signs[0])[1]) + problem.tiny
         )
 
-    def solve(b: Array, accuracy: float, limit: Array) -> tuple[Array, Array]:
-        return conjugate_gradients(
-            times, b, lambda r: r / jnp.maximum(preconditioner, problem.tiny), accuracy, limit
-        )
+    def precondition(residual: Array) -> Array:
+        return residual / jnp.maximum(preconditioner, problem.tiny)
 
-    return NewtonSystem(solve, bend, Curvature(None, jnp.asarray(False), diagonal))
+    def solve(b: Array) -> Array:
+        return jax.scipy.sparse.linalg.cg(times, b, tol=1e-3, maxiter=2000, M=precondition)[0]
 
-
-class _Iterate(NamedTuple):
-    solution: Array
-    residual: Array
-    direction: Array
-    size: Array  # the residual's squared norm under the preconditioner
-    count: Array
-
-
-def conjugate_gradients(
-    times: Callable[[Array], Array],
-    b: Array,
-    precondition: Callable[[Array], Array],
-    accuracy: float,
-    limit: Array,
-) -> tuple[Array, Array]:
-    """Solve to a relative residual of `accuracy`; unlike JAX's own, this counts its products."""
-    first = precondition(b)
-    target = accuracy**2 * (b @ first)
-
-    def advance(now: _Iterate) -> _Iterate:
-        product = times(now.direction)
-        bend = now.direction @ product
-        length = jnp.where(bend > 0, now.size / bend, 0)
-        residual = now.residual - length * product
-        preconditioned = precondition(residual)
-        size = jnp.where(bend > 0, residual @ preconditioned, 0)
-        direction = preconditioned + size / now.size * now.direction
-        return _Iterate(
-            now.solution + length * now.direction, residual, direction, size, now.count + 1
-        )
-
-    start = _Iterate(jnp.zeros_like(b), b, first, b @ first, jnp.int32(0))
-    last = blocked_while(lambda now: (now.size > target) & (now.count < limit), advance, start)
-    return last.solution, last.count
+    return NewtonSystem(solve, precondition, bend, Curvature(None, jnp.asarray(False), diagonal))

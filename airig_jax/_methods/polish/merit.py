@@ -86,8 +86,8 @@ class Merit:
             self.penalties.append(Penalty(jnp.where(optimising, y, 0), rho, lower, upper))
 
         self.coupling_rho = state.penalty * domain_weights(scales)
-        y = state.multipliers.coupling
-        self._coupling_shift = None if y is None else jnp.where(keep_domain, y, 0)
+        normal = state.multipliers.coupling
+        self._coupling_shift = None if normal is None else jnp.where(keep_domain, normal, 0)
 
     def respond(self, rows: Groups) -> tuple[Groups, Groups]:
         """Each group's u and du/drow."""

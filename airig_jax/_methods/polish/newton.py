@@ -3,68 +3,22 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..._problem.trees import replace, tree_where
 from .lagrangian import Groups, Lagrangian, Values
 from .linear import newton_system
-from .loops import blocked_while
 from .merit import Merit
+from .model import Line, line_minimum, model_minimum, moved
 from .state import Curvature, Inner, Settings, SolveState
 
 MAX_DAMPING = 0.1
-_CG_ACCURACY = 0.05
-_CG_LIMIT = 400
+_MODEL_PASSES = 300
 # A step is at most this many times the size of x, so that a runaway is seen before it overflows.
 _LONGEST_STEP = 1e3
 _BACKTRACKS = 25
 # From this many multiplications on, the costs' Hessian is kept while it is roughly right.
 _COSTLY_HESSIAN = 2e7
-
-
-class _Bracket(NamedTuple):
-    length: Array
-    low: Array
-    high: Array
-    done: Array
-    count: Array
-
-
-def _search_model(
-    merit: Merit,
-    state: SolveState,
-    direction: Array,
-    slopes: Groups,
-    bend: Array,
-    descent: Array,
-    longest: Array,
-) -> Array:
-    """The step length that minimises ψ with linearised rows. It touches no data."""
-    problem, values = merit.problem, state.values
-    cost_slope = merit.cost_weight * (values.cost_gradient @ direction)
-
-    def refine(now: _Bracket) -> _Bracket:
-        t = now.length
-        u, stiffness = merit.respond([g + t * e for g, e in zip(values.rows, slopes, strict=True)])
-        first = [cost_slope + t * bend, *(a * e for a, e in zip(u, slopes, strict=True))]
-        second = [bend, *(c * e**2 for c, e in zip(stiffness, slopes, strict=True))]
-        if problem.coupled:
-            force, response = merit.coupling_response(state.x + t * direction, direction)
-            first.append(force * direction)
-            second.append(response * direction)
-        slope, curve = problem.total(first), problem.total(second)
-        low, high = jnp.where(slope < 0, t, now.low), jnp.where(slope < 0, now.high, t)
-        done = (jnp.abs(slope) <= -1e-3 * descent) | (low >= longest) | (high - low <= 1e-9 * t)
-        guess = jnp.minimum(t - slope / curve, longest)
-        halfway = jnp.where(low > 0, jnp.sqrt(low * jnp.minimum(high, longest)), high / 8)
-        guess = jnp.where((low < guess) & (guess < high), guess, halfway)
-        return _Bracket(jnp.where(done, t, guess), low, high, done, now.count + 1)
-
-    zero, infinity = problem.full((), 0), problem.full((), np.inf)
-    start = _Bracket(jnp.minimum(1, longest), zero, infinity, ~(descent < 0), jnp.int32(0))
-    found = blocked_while(lambda now: ~now.done & (now.count < 40), refine, start)
-    return jnp.where(found.done | (found.low == 0), found.length, found.low)
 
 
 class _Trial(NamedTuple):
@@ -73,31 +27,28 @@ class _Trial(NamedTuple):
     gain: Array
     accepted: Array
     blocked: Array
-    count: Array
+    tries: Array
 
 
 def _search(
     merit: Merit,
     state: SolveState,
-    direction: Array,
-    slopes: Groups,
-    descent: Array,
+    line: Line,
     length: Array,
     rounding: Array,
 ) -> _Trial:
     """Shorten the step until the true ψ falls enough."""
     problem, x, old = merit.problem, state.x, state.values
+    direction, slopes, descent = line.direction, line.slopes, line.descent
     size = jnp.linalg.norm(x / state.scales.variables)
 
     def attempt(last: _Trial) -> _Trial:
         # Interpolate a parabola through the last attempt, within safe limits.
         parabola = descent * last.length / (2 * (last.gain + descent * last.length))
         shrink = jnp.where(jnp.isfinite(parabola), jnp.clip(parabola, 0.1, 0.5), 0.25)
-        t = jnp.where(last.count == 0, length, shrink * last.length)
+        t = jnp.where(last.tries == 0, length, shrink * last.length)
         moves = [t * slope for slope in slopes]
-        new = problem.values(
-            x + t * direction, [g + d for g, d in zip(old.rows, moves, strict=True)]
-        )
+        new = problem.values(x + t * direction, moved(old.rows, t, slopes))
         for i, affine in enumerate(problem.affine):
             if not affine:
                 # ρ magnifies a row's rounding error, so keep the prediction where it is as good.
@@ -108,12 +59,12 @@ def _search(
                 moves[i] = jnp.where(close, moves[i], exact)
         gain = -merit.change(x, old, t * direction, new, moves)
         accepted = new.finite & (gain >= -1e-4 * t * descent - rounding)
-        return _Trial(t, new, gain, accepted, last.blocked | ~new.finite, last.count + 1)
+        return _Trial(t, new, gain, accepted, last.blocked | ~new.finite, last.tries + 1)
 
     no = jnp.asarray(False)
     start = _Trial(length, old, problem.full((), 0), no, no, jnp.int32(0))
     return lax.while_loop(
-        lambda trial: ~trial.accepted & (trial.count < _BACKTRACKS), attempt, start
+        lambda trial: ~trial.accepted & (trial.tries < _BACKTRACKS), attempt, start
     )
 
 
@@ -156,8 +107,12 @@ def newton_step(merit: Merit, state: SolveState, settings: Settings, gradient: A
     # Levenberg's damping keeps steps finite along the directions in which ψ is still linear.
     damping = inner.damping * gradient_norm / size / scales.variables**2
     system = newton_system(merit, state, u, stiffness, damping)
-    limit = jnp.clip(settings.max_epochs - state.epochs, 1, _CG_LIMIT)
-    direction, passes = system.solve(-gradient, _CG_ACCURACY, limit)
+    radius = _LONGEST_STEP * size
+    if problem.dense:
+        direction, passes = system.solve(-gradient), jnp.int32(1)
+    else:
+        limit = jnp.clip(settings.max_epochs - state.epochs, 1, _MODEL_PASSES)
+        direction, passes = model_minimum(merit, state, system, damping, gradient, radius, limit)
     downhill = (gradient @ direction < 0) & jnp.isfinite(direction).all()
     steepest = -(scales.variables**2) * gradient * (size / jnp.maximum(gradient_norm, problem.tiny))
     direction = jnp.where(downhill, direction, steepest)
@@ -165,13 +120,15 @@ def newton_step(merit: Merit, state: SolveState, settings: Settings, gradient: A
     descent, slopes = gradient @ direction, problem.slopes(x, direction)
     bend = jnp.maximum(direction @ system.bend(direction), 0)
     norm = jnp.maximum(jnp.linalg.norm(direction / scales.variables), problem.tiny)
-    longest = _LONGEST_STEP * size / norm
-    length = _search_model(merit, state, direction, slopes, bend, descent, longest)
+    longest = radius / norm
+    cost_slope = merit.cost_weight * (state.values.cost_gradient @ direction)
+    line = Line(x, state.values.rows, direction, slopes, cost_slope, bend, descent)
+    length = line_minimum(merit, line, problem.full((), 1), longest)
     forces = merit.cost_weight * jnp.abs(state.values.cost_gradient) + jnp.abs(
         merit.coupling_force(x)
     )
     rounding = 4 * problem.eps * (forces @ jnp.abs(x))
-    trial = _search(merit, state, direction, slopes, descent, length, rounding)
+    trial = _search(merit, state, line, length, rounding)
 
     step = jnp.where(trial.accepted, trial.length * direction, 0)
     values = tree_where(trial.accepted, trial.values, state.values)
@@ -201,7 +158,7 @@ def newton_step(merit: Merit, state: SolveState, settings: Settings, gradient: A
     )
     work = replace(
         state.work,
-        polish_epochs=state.work.polish_epochs + passes + trial.count,
+        polish_epochs=state.work.polish_epochs + passes + trial.tries,
         newton_steps=state.work.newton_steps + 1,
     )
     curvature = _aged(problem, state, system.curvature, step, values)

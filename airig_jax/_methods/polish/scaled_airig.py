@@ -30,7 +30,8 @@ def _epochs(merit: Merit, state: SolveState, epochs: Array) -> tuple[Array, Arra
     def weigh(term: Rows, rows: Array, block: Block) -> Array:
         if term.is_cost:
             return jnp.ones_like(rows)
-        return Penalty(*block.extra, *term.interval(block)).respond(rows)[0]
+        shift, rho = block.extra
+        return Penalty(shift, rho, *term.interval(block)).respond(rows)[0]
 
     def epoch(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, average, typical = carry
@@ -81,7 +82,7 @@ def airig_round(merit: Merit, state: SolveState, settings: Settings) -> SolveSta
     values = problem.values(x)
     moves = [new - old for new, old in zip(values.rows, state.values.rows, strict=True)]
     gain = -merit.change(state.x, state.values, x - state.x, values, moves)
-    # Long steps may raise ψ and still bring x closer, which later rounds can use but the polish cannot.
+    # Long steps may raise ψ and still bring x closer: of use to later rounds, not to the polish.
     accepted = values.finite & ((gain > 0) | ~warming_up)
     travelled = jnp.linalg.norm((x - state.x) / state.scales.variables)
     too_short = accepted & (travelled > 0.15 * agents * stride.reach * epochs.astype(problem.dtype))

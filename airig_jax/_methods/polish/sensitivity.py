@@ -26,7 +26,7 @@ class Solution(NamedTuple):
 
 
 def solution_of(problem: Lagrangian, state: SolveState) -> Solution:
-    """The best point, moved so that the coupling's multiplier is exactly normal to its set there."""
+    """The best point, moved so that the coupling's multiplier is exactly normal to its set."""
     x, multipliers = state.best.x, state.best.multipliers
     if multipliers.coupling is None:
         return Solution(x, multipliers)
@@ -52,7 +52,7 @@ class Linearisation:
             for u, (lower, upper) in zip(multipliers.rows, problem.intervals, strict=True)
         ]
         if problem.fragile:
-            # Under a barrier every bound has some multiplier; it is active if that outweighs its slack.
+            # A barrier gives every bound a multiplier; active ones outweigh their slack.
             pressed = multipliers.rows[-1] > -self.rows[-1] * scales.penalty * scales.rows[-1]
             self.active[-1] &= pressed | (state.barrier == 0)
         self.state = replace(
@@ -129,7 +129,7 @@ class Linearisation:
             carry: tuple[Solution, Solution, Array, Array],
         ) -> tuple[Solution, Solution, Array, Array]:
             z, residual, _, count = carry
-            dx, _ = system.solve(residual.x, 1e-3, jnp.int32(2000))
+            dx = system.solve(residual.x)
             moved = times(Solution(dx, zero.multipliers)).multipliers
             dy = jax.tree.map(lambda r, a, b: r * (a - b), rho, moved, residual.multipliers)
             z = tree_add(z, Solution(dx, dy))

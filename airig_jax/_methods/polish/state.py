@@ -2,7 +2,7 @@
 
 import enum
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -22,9 +22,9 @@ class Phase(enum.IntEnum):
 
 
 class Settings(NamedTuple):
-    tol: Array
-    max_epochs: Array  # the total at which to stop
-    warm_up_epochs: Array
+    tol: Any
+    max_epochs: Any  # the total at which to stop
+    warm_up_epochs: Any
 
 
 class Multipliers(NamedTuple):

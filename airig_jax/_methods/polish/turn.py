@@ -17,7 +17,7 @@ from .state import RUNNING, Multipliers, Phase, Settings, SolveState
 
 
 def advance(
-    problem: Lagrangian, state: SolveState, settings: Settings, turns: Array, polish: bool
+    problem: Lagrangian, state: SolveState, settings: Settings, turns: Array | int, polish: bool
 ) -> SolveState:
     """Take up to `turns` turns."""
 
@@ -65,7 +65,7 @@ def _refreshed(problem: Lagrangian, state: SolveState, live: Array) -> SolveStat
 def _verified(
     problem: Lagrangian, state: SolveState, settings: Settings, new: Multipliers
 ) -> SolveState:
-    """Stop as solved if the point to be returned passes the test, with everything evaluated anew."""
+    """Stop as solved if the point to be returned passes the test, all evaluated anew."""
     x = candidate(problem, state, state.x, new)
     values, forces = problem.values(x), problem.forces(x, new.rows)
     found = residuals(problem, state, settings.tol, x, values, new, forces)
