@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from airig_jax import estimators
+from airig_jax import AIRIG, estimators, run
 from airig_jax._app.svm import SVM
 from airig_jax.estimators import SVC
 
@@ -53,13 +53,27 @@ def test_more_classes_are_one_against_the_rest(svm_optimum):
     np.testing.assert_allclose(SVC().fit(features, labels).coef_, expected, atol=1e-3)
 
 
-def test_wide_sparse_features_with_empty_columns(svm_optimum):
+def scattered(columns):
+    """Four nonzeros a row, in only so many of 3,000 columns."""
     draw = np.random.default_rng(1)
-    places = np.repeat(np.arange(150), 4), draw.integers(0, 1000, 600) * 3
-    features = scipy.sparse.coo_array((draw.normal(size=600), places), (150, 3000)).tocsr()
-    signs = draw.choice([-1, 1], 150)
-    _, w, _ = svm_optimum(features, signs, 1.0)
-    np.testing.assert_allclose(SVC().fit(features, signs).coef_[0], w, atol=1e-3)
+    places = np.repeat(np.arange(len(X)), 4), draw.integers(0, columns, 4 * len(X)) * 3
+    return scipy.sparse.coo_array((draw.normal(size=4 * len(X)), places), (len(X), 3000)).tocsr()
+
+
+def test_sparse_features_with_empty_columns(svm_optimum):
+    features = scattered(30)
+    _, w, _ = svm_optimum(features, SIGNS, 1.0)
+    np.testing.assert_allclose(SVC().fit(features, SIGNS).coef_[0], w, atol=1e-3)
+
+
+def test_features_that_stay_sparse_keep_their_objective():
+    features = scattered(1000)
+    svm = SVM(features, SIGNS, 0.3, padded=True)
+    result = run(svm.problem, svm.x0, AIRIG(gamma0=0.5), epochs=3)
+    w, b = svm.coefficients(result.x)
+    losses = np.maximum(1 - SIGNS * (features @ w + b), 0)
+    assert result.objective == pytest.approx(w @ w / 2 + 0.3 * losses.sum(), rel=1e-12)
+    assert result.objective < 0.3 * len(X)
 
 
 def test_a_grid_search_compiles_nothing_new(compilations):

@@ -54,6 +54,7 @@ def python(*words, **options):
 def test_a_killed_run_resumes_to_the_same_end_and_is_not_compiled_again(monkeypatch):
     for name in ("AIRIG_NO_CACHE", "JAX_COMPILATION_CACHE_DIR", "JAX_ENABLE_X64"):
         monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     rng = np.random.default_rng(0)
     features = rng.normal(size=(200, 8))
     signs = np.sign(features.sum(axis=1) + rng.normal(size=200))

@@ -106,7 +106,8 @@ def _by_airig(svm: SVM, args: argparse.Namespace, keeper: _Keeper) -> tuple[Resu
     # The search does not depend on --epochs, so a resumed run finds the same steps again.
     method = search_steps(svm, TUNE_EPOCHS).best
     result = run(svm.problem, svm.x0, method, 0, state=state)
-    curve, fitting = [], 1.0
+    curve: list[tuple[int, float]] = []
+    fitting = 1.0
     with Progress(console=Console(stderr=True)) as bar:
         task = bar.add_task("aIR-IG", total=total)
         try:
