@@ -5,9 +5,10 @@ import jax
 import pytest
 
 # Nearly all of the suite's time is compilation. Subprocesses inherit these.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_disable_hlo_passes=tree_reduction_rewriter"
-)
+FLAGS = "--xla_disable_hlo_passes=tree_reduction_rewriter"
+if jax.__version_info__ < (0, 11):  # later releases abort on this flag
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

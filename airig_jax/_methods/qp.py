@@ -71,7 +71,7 @@ def require_solvers() -> None:
     except ImportError as error:
         raise ImportError(
             f"projecting onto affine constraints needs a QP solver ({error}). Install the qp "
-            "extra: pip install 'airig-jax[qp]'"
+            "extra: pip install '.[qp]' in the source folder, or pip install osqp clarabel"
         ) from error
 
 

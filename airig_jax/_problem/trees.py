@@ -175,14 +175,25 @@ def _any_member_batched(size: int, batched: list[bool], flag: Array) -> tuple[Ar
     return _any_member(flag.any()), False
 
 
+@jax.custom_batching.custom_vmap
+def _this_member(flag: Array) -> Array:
+    """Given that `_any_member(flag)` holds. Outside a batch it is a constant, and folds away."""
+    return jnp.ones_like(flag)
+
+
+@_this_member.def_vmap
+def _this_member_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return flag, batched[0]
+
+
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition`, else `value`.
 
-    A batched `lax.cond` always runs both branches; this skips `update` unless some member of the
-    batch needs it.
+    A batched `lax.cond` always runs both branches, on a copy of the data for each member. This
+    shares the data, and skips `update` unless some member needs it.
     """
     return jax.lax.cond(
         _any_member(condition),
-        lambda: jax.lax.cond(condition, update, lambda same: same, value),
+        lambda: tree_where(_this_member(condition), update(value), value),
         lambda: value,
     )

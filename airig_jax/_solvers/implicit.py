@@ -77,6 +77,9 @@ def _tangents(
         return around.conditions(lagrangian, solution), around.lagrangian(lagrangian, solution)
 
     _, (push, objective) = jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))
+    # Transposing a linear solve needs every part of its right-hand side to depend on the tangents.
+    tie = 0 * lagrangian.total(jax.tree.leaves(push))
+    push = jax.tree.map(lambda leaf: leaf + tie, push)
     _, times = jax.linearize(functools.partial(around.conditions, lagrangian), solution)
     moved = lax.custom_linear_solve(
         times, push, functools.partial(around.solve, frozen), symmetric=True
