@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._methods.polish.scaling import noise
+from .._methods.polish.noise import noise
 from .._problem.bound import BoundProblem
 from .._problem.problem import Problem, labelled_terms
 from .._problem.terms import Equality

@@ -10,15 +10,19 @@ from jax import Array, lax
 from ..._problem.passes import Passes
 from ..._problem.rows import Block, Rows
 from .lagrangian import Groups, Lagrangian
+from .noise import uniform
 
 # Bounds the intermediate arrays of the records and directions that are differentiated at once.
-_CHUNK_ENTRIES = 2**21
+_CHUNK_ENTRIES = 2**20
 _CHUNK_ROWS = 128
+_COSTLY_PRODUCTS = 2e8
+# A first sample holds this many data entries for each entry of the Hessian.
+_SAMPLE_ENTRIES = 64
 
 
 def along_axes(fn: Callable[[Array], Array], x: Array, entries: int) -> Array:
     """`fn` of each unit vector, given that one call needs about `entries` of memory."""
-    basis, batch = jnp.eye(x.size, dtype=x.dtype), max(4 * _CHUNK_ENTRIES // entries, 1)
+    basis, batch = jnp.eye(x.size, dtype=x.dtype), max(8 * _CHUNK_ENTRIES // entries, 1)
     return jax.vmap(fn)(basis) if batch >= x.size else lax.map(fn, basis, batch_size=batch)
 
 
@@ -46,10 +50,26 @@ def _zero_matrix(x: Array) -> Array:
     return jnp.zeros((x.size, x.size), x.dtype)
 
 
-def cost_matrix(problem: Lagrangian, x: Array) -> Array:
-    """Σ ∇²cost."""
-    curved = [term for term in problem.costs if not term.rows.affine]
-    return sum((_curvature_matrix(t, x, t.valid(), None) for t in curved), _zero_matrix(x))
+def is_costly(problem: Lagrangian) -> bool:
+    """Whether the costs' Hessian is worth sampling, and keeping while it is roughly right."""
+    entries = sum(t.count * max(t.rows.footprint, t.rows.record_entries) for t in problem.costs)
+    return entries * problem.n > _COSTLY_PRODUCTS
+
+
+def cost_matrix(problem: Lagrangian, x: Array, refreshes: Array) -> Array:
+    """Σ ∇²cost. If that is costly, from a sample of the records that doubles with each refresh."""
+    matrix = _zero_matrix(x)
+    for term in problem.costs:
+        if term.rows.affine:
+            continue
+        selected, weight = term.valid(), problem.full((), 1)
+        enough = max(_SAMPLE_ENTRIES * problem.n**2 / max(term.rows.record_entries, 1), 32)
+        if is_costly(problem) and enough < term.count:
+            share = enough / term.count * 2 ** refreshes.astype(problem.dtype)
+            selected &= uniform(selected.shape, problem.dtype) < share
+            weight = term.count / selected.sum().astype(problem.dtype)
+        matrix += weight * _curvature_matrix(term, x, selected, None)
+    return matrix
 
 
 def row_curvature_matrix(problem: Lagrangian, x: Array, multipliers: Groups) -> Array:

@@ -64,7 +64,9 @@ def cold_state(problem: Lagrangian, x0: PyTree) -> SolveState:
         scales=Scales(
             zeros + 1, [g + 1 for g in rows], zeros, x, zero, one, zero, jnp.int32(FIRST_SWEEPS)
         ),
-        curvature=Curvature(problem.full((problem.n,) * 2, 0) if curved else None, yes, zeros),
+        curvature=Curvature(
+            problem.full((problem.n,) * 2, 0) if curved else None, yes, count, zeros
+        ),
         inner=fresh_inner(problem, problem.full((), MAX_DAMPING)),
         outer=fresh_outer(problem),
         stride=Stride(one, zero, zero),

@@ -11,7 +11,8 @@ from ..._problem.trees import when
 from . import hessian
 from .lagrangian import Groups, Lagrangian
 from .merit import Merit
-from .scaling import noise, squared_column_norms
+from .noise import noise
+from .scaling import squared_column_norms
 from .state import Curvature, SolveState
 
 
@@ -35,9 +36,9 @@ def _dense_system(
 ) -> NewtonSystem:
     problem, x = merit.problem, state.x
     curved = hessian.row_curvature_matrix(problem, x, multipliers)
-    cost = state.curvature.cost
+    cost, outdated, refreshes, _ = state.curvature
     if cost is not None:
-        cost = when(state.curvature.outdated, lambda _: hessian.cost_matrix(problem, x), cost)
+        cost = when(outdated, lambda _: hessian.cost_matrix(problem, x, refreshes), cost)
         curved += merit.cost_weight * cost
     curved = jnp.nan_to_num(curved, nan=0, posinf=0, neginf=0)
     matrix = curved + hessian.penalty_matrix(problem, x, stiffness) + jnp.diag(damping)
@@ -49,7 +50,9 @@ def _dense_system(
     def solve(b: Array) -> Array:
         return units * jax.scipy.linalg.cho_solve((factor, True), units * b)
 
-    curvature = Curvature(cost, jnp.asarray(False), jnp.diag(curved))
+    curvature = Curvature(
+        cost, jnp.asarray(False), refreshes + outdated.astype(jnp.int32), jnp.diag(curved)
+    )
     return NewtonSystem(solve, solve, lambda direction: curved @ direction, curvature)
 
 
@@ -101,4 +104,4 @@ def _matrix_free_system(
     def solve(b: Array) -> Array:
         return jax.scipy.sparse.linalg.cg(times, b, tol=1e-3, maxiter=2000, M=precondition)[0]
 
-    return NewtonSystem(solve, precondition, bend, Curvature(None, jnp.asarray(False), diagonal))
+    return NewtonSystem(solve, precondition, bend, state.curvature._replace(diagonal=diagonal))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._problem.trees import replace, tree_where
+from .hessian import is_costly
 from .lagrangian import Groups, Lagrangian, Values
 from .linear import newton_system
 from .merit import Merit
@@ -17,8 +18,7 @@ _MODEL_PASSES = 300
 # A step is at most this many times the size of x, so that a runaway is seen before it overflows.
 _LONGEST_STEP = 1e3
 _BACKTRACKS = 25
-# From this many multiplications on, the costs' Hessian is kept while it is roughly right.
-_COSTLY_HESSIAN = 2e7
+_ROUGHLY_RIGHT = 0.3
 
 
 class _Trial(NamedTuple):
@@ -72,15 +72,21 @@ def _aged(
     problem: Lagrangian, state: SolveState, curvature: Curvature, step: Array, new: Values
 ) -> Curvature:
     """The curvature, marked outdated if it did not predict the change in the costs' gradient."""
-    if curvature.cost is None:
+    matrix = curvature.cost
+    if matrix is None:
         return curvature
-    work = sum(term.count * term.rows.footprint for term in problem.costs) * problem.n
-    slack = 0.2 if work > _COSTLY_HESSIAN else problem.eps**0.5
-    change = new.cost_gradient - state.values.cost_gradient
+    change, predicted = new.cost_gradient - state.values.cost_gradient, matrix @ step
     # In the Hessian's own units, so that no entry hides behind a larger one.
-    units = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diag(curvature.cost)), problem.tiny))
-    miss = jnp.linalg.norm(units * (change - curvature.cost @ step))
-    return curvature._replace(outdated=~(miss <= slack * jnp.linalg.norm(units * change)))
+    units = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diag(matrix)), problem.tiny))
+    miss, size = jnp.linalg.norm(units * (change - predicted)), jnp.linalg.norm(units * change)
+    if not is_costly(problem):
+        return curvature._replace(outdated=~(miss <= problem.eps**0.5 * size))
+    close = miss <= _ROUGHLY_RIGHT * size
+    # A BFGS update mends a small miss.
+    bends = change @ step, predicted @ step
+    update = jnp.outer(change, change) / bends[0] - jnp.outer(predicted, predicted) / bends[1]
+    mended = jnp.where(close & (jnp.minimum(*bends) > problem.tiny), matrix + update, matrix)
+    return curvature._replace(cost=mended, outdated=~close)
 
 
 def _is_recession(problem: Lagrangian, state: SolveState, slopes: Groups, norm: Array) -> Array:

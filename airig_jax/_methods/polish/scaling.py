@@ -12,23 +12,11 @@ from ..._problem.passes import Passes
 from ..._problem.rows import Block
 from ..._problem.trees import when
 from .lagrangian import Groups, Lagrangian
+from .noise import noise
 from .state import Scales, SolveState
 
 FIRST_SWEEPS = 3
 _PROBES = 8
-
-
-def noise(shape: tuple[int, ...], dtype: np.dtype, salt: int = 0) -> Array:
-    """Fixed pseudo-random entries near ±1, which are far cheaper than `jax.random`'s.
-
-    Signs alone measure a single entry exactly; the jitter keeps two equal ones from cancelling.
-    """
-    bits = jnp.arange(math.prod(shape), dtype=jnp.uint32) + np.uint32(1 + 7919 * salt)
-    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-        bits = bits * np.uint32(multiplier)
-        bits = bits ^ (bits >> 15)
-    jitter = 0.8 + 0.4 * (bits & 0xFFFF).astype(dtype) / 2.0**16
-    return jnp.where(bits >> 31 == 0, jitter, -jitter).reshape(shape)
 
 
 def _squared_row_norms(term: Passes, x: Array, variables: Array) -> Array:
@@ -103,9 +91,12 @@ def sweep_scales(problem: Lagrangian, state: SolveState, scales: Scales) -> Scal
         logs = jnp.log(jnp.where(used, _geometric_mean(problem, [columns]) / columns, 1)) / 2
         # Small differences are the estimate's noise. Huge ones would overflow when squared.
         logs = jnp.sign(logs) * jnp.clip(jnp.abs(logs) - 0.3, 0, -math.log(problem.eps))
-        variables = jnp.exp(logs)
+        variables = problem.evened(jnp.exp(logs))
+        balanced = jnp.abs(jnp.log(variables / scales.variables)).max() < 1
         return scales._replace(
-            variables=problem.evened(variables), columns=jnp.where(used, columns, 0)
+            variables=jnp.where(balanced, scales.variables, variables),
+            columns=jnp.where(used, columns, 0),
+            sweeps_due=jnp.where(balanced, 1, scales.sweeps_due),
         )
 
     scales = when(scales.sweeps_due > 1, with_columns, scales)

@@ -61,7 +61,7 @@ class Linearisation:
             multipliers=multipliers,
             penalty=rho,
             phase=jnp.int32(Phase.POLISH),
-            curvature=state.curvature._replace(outdated=jnp.asarray(True)),
+            curvature=state.curvature._replace(outdated=jnp.asarray(True), refreshes=jnp.int32(64)),
         )
 
     def _normal(self, problem: Lagrangian, x: Array, y: Array) -> Array:

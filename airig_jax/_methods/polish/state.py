@@ -81,6 +81,7 @@ class Outer(NamedTuple):
 class Curvature(NamedTuple):
     cost: Array | None  # the costs' Hessian, on the dense path
     outdated: Array
+    refreshes: Array
     diagonal: Array  # of the Lagrangian's Hessian
 
 

@@ -1,5 +1,7 @@
 """One turn of `solve`'s loop: measure the point, decide, and take at most one step."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,7 +15,7 @@ from .merit import Merit
 from .newton import newton_step
 from .scaled_airig import airig_round
 from .scaling import sweep_scales, with_natural_sizes
-from .state import RUNNING, Multipliers, Phase, Settings, SolveState
+from .state import RUNNING, Multipliers, Phase, Scales, Settings, SolveState
 
 
 def advance(
@@ -43,11 +45,13 @@ def _refreshed(problem: Lagrangian, state: SolveState, live: Array) -> SolveStat
         stale=jnp.asarray(False),
         curvature=state.curvature._replace(outdated=outdated),
     )
-    scales = lax.while_loop(
-        lambda scales: live & (scales.sweeps_due > 0),
-        lambda scales: sweep_scales(problem, state, scales),
-        state.scales,
-    )
+
+    def due(scales: Scales) -> Array:
+        return live & (scales.sweeps_due > 0)
+
+    # Without the branch, XLA would hoist a pass out of the loop and make it at every turn.
+    sweeps = functools.partial(lax.while_loop, due, functools.partial(sweep_scales, problem, state))
+    scales = when(due(state.scales), sweeps, state.scales)
     state = replace(state, scales=scales)
 
     def sized(_: object) -> tuple:
