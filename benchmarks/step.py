@@ -14,6 +14,7 @@ import numba
 import numpy as np
 
 import airig_jax as airig
+from benchmarks.workloads import labelled
 
 from .timing import device_name, print_table, timed
 
@@ -21,13 +22,6 @@ VARIABLES, BOUND, ETA0, B, SETTINGS = 100, 10.0, 1.0, 0.25, 64
 SHAPES = [(20_000, 1), (20, 25), (1_000, 100), (100, 1_000)]  # agents, records each
 RECORD_VISITS = 2_000_000  # in one timed run, so that the call and the final measurement are small
 CHECKED_EPOCHS = 2
-
-
-def labelled(records: int, features: int) -> tuple[np.ndarray, np.ndarray]:
-    """Standard normal features, and the noisy labels of a random hyperplane."""
-    rng = np.random.default_rng(0)
-    u, w = rng.normal(size=(records, features)), rng.normal(size=features)
-    return u, np.sign(u @ w / np.sqrt(features) + 0.3 * rng.normal(size=records))
 
 
 def ridge(x: jax.Array) -> jax.Array:
@@ -84,7 +78,7 @@ def vmapped_loop(problem: airig.Problem, gammas: jax.Array, epochs: int) -> jax.
 
 class Workload:
     def __init__(self, agents: int, each: int, visits: int, repeats: int) -> None:
-        u, v = labelled(agents * each, VARIABLES)
+        u, v = labelled(np.random.default_rng(0), agents * each, VARIABLES)
         self.name, self.agents, self.repeats = f"{agents:,} × {each:,}", agents, repeats
         self.blocks = u.reshape(agents, each, VARIABLES), v.reshape(agents, each)
         box = airig.sets.Box(-BOUND, BOUND)
@@ -126,8 +120,8 @@ def against_separate_runs(work: Workload) -> Sequence[Any]:
         return [airig_loop(work.problem, gamma0, epochs) for gamma0 in gammas]
 
     gammas = work.gamma0 * np.geomspace(0.01, 1, SETTINGS)
-    together, batch = work.time(vmapped_loop, work.problem, gammas, share=2)
-    apart, runs = work.time(separately, gammas, share=2)
+    together, batch = work.time(vmapped_loop, work.problem, gammas, share=20)
+    apart, runs = work.time(separately, gammas, share=20)
     gap = require_agreement(batch.value, runs.value, "vmapped and separate runs")
     return work.name, together, apart, apart / together, gap
 

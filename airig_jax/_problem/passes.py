@@ -169,10 +169,12 @@ class Passes:
                 everything = records.take(jnp.arange(records.size)) if self.rows.sparse else records
                 return fn(everything.only(chosen)), None
             ranks = _running_count(chosen)
+            # Unrolled, the search is one kernel on an accelerator instead of one for each halving.
+            search = "scan" if jax.default_backend() == "cpu" else "scan_unrolled"
 
             def on_chunk(index: Array) -> Array:
                 wanted = index * size + jnp.arange(1, size + 1, dtype=jnp.int32)
-                found = jnp.searchsorted(ranks, jnp.minimum(wanted, ranks[-1]))
+                found = jnp.searchsorted(ranks, jnp.minimum(wanted, ranks[-1]), method=search)
                 return fn(records.take(found).only(wanted <= ranks[-1]))
 
             chunks = (ranks[-1] + size - 1) // size

@@ -1,6 +1,8 @@
 """Driving `solve` from the host in compiled chunks, for progress, time limits and Ctrl-C."""
 
 import contextlib
+import signal
+import threading
 import time
 from collections.abc import Callable, Iterator
 
@@ -48,8 +50,9 @@ def drive(
         return float(multihost_utils.broadcast_one_to_all(np.float32(seconds)))
 
     began, turns, elapsed = time.perf_counter(), 1, 0.0
+    bar = _progress_bar(float(settings.tol)) if progress else contextlib.nullcontext()
     try:
-        with _progress_bar(float(settings.tol)) if progress else contextlib.nullcontext() as show:
+        with bar as show, _deferred_ctrl_c() as pressed:
             while True:
                 advanced = program.advance(problem, x0, state, settings, np.int32(turns), polish)
                 state = jax.block_until_ready(advanced)
@@ -62,12 +65,32 @@ def drive(
                     callback(result(Status.INTERRUPTED))
                 before, elapsed = elapsed, now()
                 left = np.inf if time_limit is None else time_limit - elapsed
-                if left <= 0:
+                if left <= 0 or pressed.is_set():
                     return result(Status.INTERRUPTED)
                 fitting = turns * min(_CHUNK_SECONDS, left) / max(elapsed - before, 1e-6)
                 turns = int(np.clip(fitting, 1, 8 * turns))
     except KeyboardInterrupt:
         return result(Status.INTERRUPTED)
+
+
+@contextlib.contextmanager
+def _deferred_ctrl_c() -> Iterator[threading.Event]:
+    """Let a first Ctrl-C wait for the chunk: an abandoned compilation crashes Python at exit."""
+    pressed = threading.Event()
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield pressed
+        return
+
+    def press(*_: object) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, press)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @contextlib.contextmanager

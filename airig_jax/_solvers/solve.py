@@ -55,7 +55,7 @@ def solve(
         airig_epochs: epochs of aIR-IG before the polish. The default depends on the agents.
         warm_start: an earlier result, perhaps of slightly different data, to start from in place
             of `x0`.
-        state: an earlier `result.state` of this problem, to go on exactly where that stopped.
+        state: an earlier `result.state` of this problem, to go on from where that stopped.
         time_limit: seconds, compilation included, after which to return `INTERRUPTED`. Host only.
         progress: show a bar on standard error. Host only.
         callback: called a few times a second with the result so far. Host only.

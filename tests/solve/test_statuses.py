@@ -1,3 +1,5 @@
+import signal
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,9 +94,13 @@ def test_a_solved_state_is_checked_again_when_the_data_has_changed():
 
 def test_ctrl_c_and_the_time_limit_return_a_point_to_resume_from():
     def press_ctrl_c(result):
-        raise KeyboardInterrupt
+        signal.raise_signal(signal.SIGINT)
 
-    for options in ({"callback": press_ctrl_c}, {"time_limit": 0}):
+    def press_it_twice(result):
+        press_ctrl_c(result)
+        press_ctrl_c(result)
+
+    for options in ({"callback": press_ctrl_c}, {"callback": press_it_twice}, {"time_limit": 0}):
         result = airig.solve(PROBLEM, start(), **options)
         assert status(result) == Status.INTERRUPTED and result.epochs > 0
         x = np.asarray(result.x)

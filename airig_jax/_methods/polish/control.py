@@ -93,7 +93,9 @@ def outer_update(
     polishing, testing = state.is_in(Phase.POLISH), state.is_in(Phase.FEASIBILITY)
     stuck, exhausted = inner.futile >= _FUTILITY, inner.steps >= _INNER_STEPS
     residual = change / state.penalty
-    slow = (residual > _PROGRESS * outer.residual) & (found.primal > 0.1 * settings.tol)
+    slow = ((residual > _PROGRESS * outer.residual) | (outer.updates == 0)) & (
+        found.primal > 0.1 * settings.tol
+    )
     ceiling = scales.penalty * problem.eps**-0.75
     raising = (
         (slow | state.is_in(Phase.LEAST_VIOLATION))

@@ -101,7 +101,8 @@ def penalty_matrix(problem: Lagrangian, x: Array, stiffness: Groups) -> Array:
     for term, weights in zip(problem.terms, stiffness, strict=False):
         rows = term.rows
         fitting = _CHUNK_ENTRIES // (min(rows.width, x.size) * rows.footprint)
-        size = max(min(_CHUNK_ROWS // rows.width, fitting), 1)
+        gathered = _CHUNK_ENTRIES // (4 * max(rows.record_entries, 1))
+        size = max(min(_CHUNK_ROWS // rows.width, fitting, gathered), 1)
         gram = functools.partial(_gram, rows, x)
         matrix += term.sum_selected(gram, _zero_matrix(x), (weights > 0).any(axis=1), weights, size)
     return matrix + jnp.diag(stiffness[-1].sum(axis=0)) if problem.bounded else matrix

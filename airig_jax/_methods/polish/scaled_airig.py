@@ -17,7 +17,7 @@ _ROUND_STEPS = 600
 
 def warm_up_epochs(agents: int) -> int:
     """The default hand-over; docs/benchmarks.md has the measurements behind it."""
-    return min(max(200 // agents, 2), 40)
+    return min(max(300 // agents, 1), 40)
 
 
 def _epochs(merit: Merit, state: SolveState, epochs: Array) -> tuple[Array, Array]:

@@ -1,0 +1,64 @@
+"""Every example in the README and the manual runs, as a new user would run it."""
+
+import re
+import shlex
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from airig_jax._app.cli import main
+from airig_jax._app.cli.arguments import build_parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def commands(page):
+    lines = (line for block in blocks(page, "sh") for line in block.splitlines())
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("airig ")]
+
+
+def pages_with(find):
+    return pytest.mark.parametrize("page", filter(find, PAGES), ids=lambda page: page.name)
+
+
+@pytest.fixture(autouse=True)
+def as_a_new_user(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("AIRIG_NO_CACHE", "1")
+    jax.config.update("jax_enable_x64", False)
+    with jax.numpy_rank_promotion("allow"):
+        yield
+    jax.config.update("jax_enable_x64", True)
+
+
+@pages_with(lambda page: blocks(page, "python"))
+def test_python_examples(page):
+    namespace = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), namespace)
+
+
+@pages_with(commands)
+def test_commands(page):
+    rng = np.random.default_rng(0)
+    for name in ("train.csv", "test.csv", "new.csv"):
+        rows = [f"{a},{b},{'yes' if a > b else 'no'}" for a, b in rng.normal(size=(40, 2))]
+        Path(name).write_text("\n".join(["height,width,label", *rows]))
+    for words in commands(page):
+        if words[0] == "compare":  # minutes long; tests/paper runs it on a small grid
+            assert build_parser().parse_args(words).command == "compare"
+        else:
+            assert main(words) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
