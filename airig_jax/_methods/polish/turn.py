@@ -15,7 +15,7 @@ from .merit import Merit
 from .newton import newton_step
 from .scaled_airig import airig_round
 from .scaling import sweep_scales, with_natural_sizes
-from .state import RUNNING, Multipliers, Phase, Scales, Settings, SolveState
+from .state import RUNNING, Multipliers, Phase, Scales, Settings, SolveState, Stride
 
 
 def advance(
@@ -35,33 +35,27 @@ def advance(
     return lax.while_loop(going, turn, (state, jnp.int32(0)))[0]
 
 
+def _rescaled(problem: Lagrangian, state: SolveState) -> tuple[Scales, Array, Stride]:
+    """The scales after the sweeps that are due; the first time, with the ρ and step they imply."""
+    sweep = functools.partial(sweep_scales, problem, state)
+    scales = lax.while_loop(lambda scales: scales.sweeps_due > 0, sweep, state.scales)
+    sized = with_natural_sizes(problem, replace(state, scales=scales))
+    # A warm start brings a ρ that suited a finished solve, and is too stiff for a new one.
+    penalty = sized.penalty * jnp.sqrt(jnp.clip(state.penalty / sized.penalty, 1, 1e4))
+    first = sized, penalty, control.first_stride(problem, replace(state, scales=sized))
+    return tree_where(scales.length == 0, first, (scales, state.penalty, state.stride))
+
+
 def _refreshed(problem: Lagrangian, state: SolveState, live: Array) -> SolveState:
     """The state with current values and scales."""
     values = when(live & state.stale, lambda _: problem.values(state.x), state.values)
-    outdated = state.curvature.outdated | state.stale
-    state = replace(
-        state,
-        values=values,
-        stale=jnp.asarray(False),
-        curvature=state.curvature._replace(outdated=outdated),
-    )
-
-    def due(scales: Scales) -> Array:
-        return live & (scales.sweeps_due > 0)
-
-    # Without the branch, XLA would hoist a pass out of the loop and make it at every turn.
-    sweeps = functools.partial(lax.while_loop, due, functools.partial(sweep_scales, problem, state))
-    scales = when(due(state.scales), sweeps, state.scales)
-    state = replace(state, scales=scales)
-
-    def sized(_: object) -> tuple:
-        scales = with_natural_sizes(problem, state)
-        # A warm start brings a ρ that suited a finished solve, and is too stiff for a new one.
-        penalty = scales.penalty * jnp.sqrt(jnp.clip(state.penalty / scales.penalty, 1, 1e4))
-        return scales, penalty, control.first_stride(problem, replace(state, scales=scales))
-
+    curvature = state.curvature._replace(outdated=state.curvature.outdated | state.stale)
+    state = replace(state, values=values, stale=jnp.asarray(False), curvature=curvature)
+    # Without this branch, XLA would hoist a pass out of the sweeps and make it at every turn.
     scales, penalty, stride = when(
-        live & (scales.length == 0), sized, (scales, state.penalty, state.stride)
+        live & (state.scales.sweeps_due > 0),
+        lambda _: _rescaled(problem, state),
+        (state.scales, state.penalty, state.stride),
     )
     return replace(state, scales=scales, penalty=penalty, stride=stride)
 
