@@ -54,8 +54,9 @@ def test_unbounded_needs_a_feasible_point_and_returns_one(problem, expected):
     assert (result.violation <= 1e-6) == (expected == Status.UNBOUNDED)
 
 
-def test_a_maximum_is_not_called_solved():
-    assert not airig.solve(qcqp([[-2]], lower=[-1], upper=[1]), start()).success
+@pytest.mark.parametrize("P", [[[-2]], [[0, -1], [-1, 0]]], ids=["maximum", "saddle"])
+def test_a_stationary_point_that_is_no_minimum_is_not_called_solved(P):
+    assert not airig.solve(qcqp(P, lower=[-1, -1], upper=[1, 1]), start()).success
 
 
 @pytest.mark.parametrize(("x0", "last"), [(0.0, 1.0), (5.0, 5.0)])

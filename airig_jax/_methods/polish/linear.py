@@ -44,7 +44,10 @@ def _dense_system(
     matrix = curved + hessian.penalty_matrix(problem, x, stiffness) + jnp.diag(damping)
     if problem.coupled:
         matrix += jax.jacfwd(merit.coupling_force)(x)
-    units = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diag(matrix)), problem.tiny))
+    # A diagonal entry that has rounded to 0 must not blow up the rest of its row.
+    scaled = jnp.abs(jnp.diag(matrix)) * state.scales.variables**2
+    floor = jnp.maximum(problem.eps**2 * scaled.max(), problem.tiny)
+    units = state.scales.variables * lax.rsqrt(jnp.maximum(scaled, floor))
     factor = _cholesky(problem, matrix * units[:, None] * units[None])
 
     def solve(b: Array) -> Array:

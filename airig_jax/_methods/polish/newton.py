@@ -119,7 +119,8 @@ def newton_step(merit: Merit, state: SolveState, settings: Settings, gradient: A
     else:
         limit = jnp.clip(settings.max_epochs - state.epochs, 1, _MODEL_PASSES)
         direction, passes = model_minimum(merit, state, system, damping, gradient, radius, limit)
-    downhill = (gradient @ direction < 0) & jnp.isfinite(direction).all()
+    solvable = jnp.isfinite(direction).all()
+    downhill = solvable & (gradient @ direction < 0)
     steepest = -(scales.variables**2) * gradient * (size / jnp.maximum(gradient_norm, problem.tiny))
     direction = jnp.where(downhill, direction, steepest)
 
@@ -156,7 +157,8 @@ def newton_step(merit: Merit, state: SolveState, settings: Settings, gradient: A
         futile=jnp.where(
             futile, inner.futile + jnp.where(cut_short | (trial.length > 0.5), 5, 1), 0
         ).astype(jnp.int32),
-        gain=gain,
+        # Without a Newton direction, a step that gains nothing is no sign of a minimum.
+        gain=jnp.where(solvable, gain, jnp.inf),
         gradient_norm=jnp.minimum(inner.gradient_norm, gradient_norm),
         damping=jnp.clip(inner.damping * adjust, problem.eps, MAX_DAMPING),
         blocked=trial.blocked,
