@@ -62,6 +62,13 @@ def test_the_result_accounts_for_each_phase():
     assert float(alone.objective) == pytest.approx(OPTIMUM, rel=3e-3)
 
 
+def test_a_small_budget_returns_its_last_progress():
+    for options, error in (({"max_epochs": 5}, 0.5), ({"max_epochs": 200, "polish": False}, 0.03)):
+        result = airig.solve(*svm(FEATURES, LABELS, 0.1), **options)
+        assert result.status == Status.MAX_EPOCHS and result.epochs == options["max_epochs"]
+        assert float(result.objective) == pytest.approx(OPTIMUM, rel=error)
+
+
 def test_a_warm_start_saves_work_after_a_small_change():
     first = airig.solve(*svm(FEATURES, LABELS, 0.1))
     again = airig.solve(*svm(FEATURES, LABELS, 0.1), warm_start=first)

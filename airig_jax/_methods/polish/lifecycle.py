@@ -8,9 +8,11 @@ from jax import Array
 from ..._problem.result import History, Result, Status, Work
 from ..._problem.trees import PyTree, all_finite, replace, tree_where
 from .lagrangian import Lagrangian, Values
+from .memory import latest_best
 from .newton import MAX_DAMPING
 from .scaling import FIRST_SWEEPS
 from .state import (
+    HISTORY_SLOTS,
     RUNNING,
     Best,
     Curvature,
@@ -22,8 +24,6 @@ from .state import (
     SolveState,
     Stride,
 )
-
-HISTORY_SLOTS = 256
 
 
 def fresh_inner(problem: Lagrangian, damping: Array) -> Inner:
@@ -105,8 +105,7 @@ def warm_state(problem: Lagrangian, x0: PyTree, earlier: SolveState) -> SolveSta
         phase=jnp.int32(Phase.POLISH),
     )
     # The multipliers of an infeasible or diverged solve are no guide.
-    useful = all_finite(multipliers) & (earlier.best.error < 1)
-    useful &= ~earlier.is_in(Phase.FEASIBILITY, Phase.LEAST_VIOLATION)
+    useful = all_finite(multipliers) & (earlier.best.error < 1) & earlier.optimising
     return tree_where(useful, warm, cold)
 
 
@@ -125,7 +124,7 @@ def resumed_state(problem: Lagrangian, state: SolveState) -> SolveState:
 
 def result_of(problem: Lagrangian, state: SolveState, unfinished: Array) -> Result:
     """The best point, measured afresh. A state that is still running gets status `unfinished`."""
-    bound, best = problem.bound, state.best
+    bound, best = problem.bound, latest_best(problem, state)
     solved = state.status == int(Status.SOLVED)
     x = jnp.where(solved, best.x, problem.retract(best.x))
     values = problem.values(x)

@@ -6,10 +6,10 @@ from jax import Array
 
 from ..._problem.result import History
 from ..._problem.trees import replace, tree_where
-from .certificates import Residuals
+from .certificates import Residuals, residuals
 from .lagrangian import Lagrangian
-from .lifecycle import HISTORY_SLOTS
-from .state import Best, Multipliers, SolveState
+from .merit import Merit
+from .state import HISTORY_SLOTS, RUNNING, Best, Multipliers, SolveState
 
 # Below this optimality error, the error ranks points better than the objective can.
 _NEARLY_SOLVED = 1e-3
@@ -24,10 +24,9 @@ def with_best(
     state: SolveState,
     multipliers: Multipliers,
     found: Residuals,
-    eligible: Array,
 ) -> SolveState:
     """Keep the current point if it is the best so far."""
-    old = state.best
+    old, eligible = state.best, state.optimising
     hard = [
         jnp.abs(u)
         for u, is_hard in zip(multipliers.rows, problem.is_constraint, strict=True)
@@ -45,6 +44,16 @@ def with_best(
     )
     best = tree_where(better & eligible, as_best(state, state.x, multipliers, found), old)
     return replace(state, best=best._replace(price=jnp.where(eligible, price, old.price)))
+
+
+def latest_best(problem: Lagrangian, state: SolveState) -> Best:
+    """The best point, counting the one that the last step reached and no turn has measured yet."""
+    multipliers = Merit(problem, state).multipliers(state.x, state.values.rows)
+    forces = [jnp.zeros_like(state.x)] * len(multipliers.rows)
+    zero, unknown = problem.full((), 0), problem.full((), jnp.inf)
+    found = residuals(problem, state, zero, state.x, state.values, multipliers, forces)
+    latest = with_best(problem, state, multipliers, found._replace(stationarity=unknown)).best
+    return tree_where((state.status == RUNNING) & ~state.stale, latest, state.best)
 
 
 def with_history(state: SolveState, found: Residuals) -> SolveState:

@@ -63,7 +63,7 @@ class Merit:
     def __init__(self, problem: Lagrangian, state: SolveState) -> None:
         self.problem = problem
         scales = state.scales
-        optimising = ~state.is_in(Phase.FEASIBILITY, Phase.LEAST_VIOLATION)
+        optimising = state.optimising
         in_user_units = state.is_in(Phase.LEAST_VIOLATION)
         keep_domain = optimising | in_user_units
         self.cost_weight = optimising.astype(problem.dtype)

@@ -13,6 +13,7 @@ from .state import Phase, Settings, SolveState, Stride
 MAX_HALVINGS = 22
 # Steps in a round: enough to creep along the floor of a kinked valley.
 _ROUND_STEPS = 600
+_LEAST_ROUNDS = 12
 
 
 def warm_up_epochs(agents: int) -> int:
@@ -68,12 +69,11 @@ def airig_round(merit: Merit, state: SolveState, settings: Settings) -> SolveSta
     problem, stride, agents = merit.problem, state.stride, merit.problem.bound.agents
     warming_up = state.is_in(Phase.WARM_UP)
     planned = jnp.maximum(_ROUND_STEPS // agents, 6 * 1.2 ** jnp.maximum(stride.halvings, 0))
-    epochs = jnp.where(
-        warming_up, settings.warm_up_epochs - state.epochs, planned.astype(jnp.int32)
-    )
-    epochs = jnp.minimum(
-        jnp.minimum(epochs, planned.astype(jnp.int32)), settings.max_epochs - state.epochs
-    )
+    # Even a small budget must hold enough rounds for the step to shrink.
+    allowed = jnp.maximum(settings.max_epochs // _LEAST_ROUNDS, 2)
+    allowed = jnp.where(warming_up, settings.warm_up_epochs - state.epochs, allowed)
+    left = settings.max_epochs - state.epochs
+    epochs = jnp.minimum(planned.astype(jnp.int32), jnp.minimum(allowed, left))
     x, direction_norm = _epochs(merit, state, epochs)
     if problem.fragile:
         # The last step towards a bound is the polish's to take: a log may be undefined there.

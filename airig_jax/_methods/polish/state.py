@@ -11,6 +11,7 @@ from ..._problem.trees import pytree
 from .lagrangian import Groups, Values
 
 RUNNING = -1
+HISTORY_SLOTS = 256
 
 
 class Phase(enum.IntEnum):
@@ -123,6 +124,11 @@ class SolveState:
     @property
     def epochs(self) -> Array:
         return self.work.airig_epochs + self.work.polish_epochs
+
+    @property
+    def optimising(self) -> Array:
+        """Whether the objective counts in this phase."""
+        return ~self.is_in(Phase.FEASIBILITY, Phase.LEAST_VIOLATION)
 
     def is_in(self, *phases: Phase) -> Array:
         found = self.phase == int(phases[0])

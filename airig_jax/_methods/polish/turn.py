@@ -95,15 +95,14 @@ def _turn(
     found = residuals(problem, state, settings.tol, state.x, state.values, new, forces)
     proof = farkas(problem, state, new, forces)
     gradient_norm = jnp.linalg.norm(state.scales.variables * gradient)
-    optimising = ~state.is_in(Phase.FEASIBILITY, Phase.LEAST_VIOLATION)
     incremental = state.is_in(Phase.WARM_UP, Phase.AIRIG)
-    state = with_history(with_best(problem, state, new, found, optimising), found)
+    state = with_history(with_best(problem, state, new, found), found)
 
     # A small gradient proves little on a gentle, long slope; a Newton step would have found that.
     settled = state.inner.gain <= settings.tol * (1 + jnp.abs(found.objective))
     flat = gradient_norm <= settings.tol * state.scales.penalty * state.scales.length
     promising = (
-        optimising
+        state.optimising
         & (found.error <= settings.tol)
         & jnp.where(incremental, flat & (not polish), settled)
     )
