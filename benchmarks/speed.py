@@ -24,7 +24,7 @@ GENERAL = ("SCS", "Clarabel", "SLSQP", "MPAX")
 ONLY_FOR = {"MPAX": ("svm", "cvar"), "LinearSVC": ("svm",)}
 QUICK_SIZES = {"svm": (400, 10), "robust": (200, 10), "cvar": (400, 10), "groups": (600, 10, 6)}
 FEASIBLE = 1e-6
-RIGHT = 1e-3  # the objective error and the violation up to which an answer counts in the ratios
+ACCURACIES = 1e-5, 1e-3  # of the objective and the violation, for an answer to count in the ratios
 
 
 def make_job(workload: str, solver: str, quick: bool) -> Job:
@@ -40,16 +40,16 @@ def lowest_objective(runs: dict[str, Measured]) -> float:
     return min(feasible, default=math.nan)
 
 
-def ratios(runs: dict[str, Measured], optimum: float, peers: Sequence[str]) -> list[Any]:
-    """The fastest of `peers` with a right answer, and its time over `solve`'s, warm and cold."""
+def ratios(runs: dict[str, Measured], optimum: float, accuracy: float) -> list[Any]:
+    """The fastest general solver that is accurate enough, and its time over `solve`'s, warm and cold."""
     right = {
         solver: run
         for solver, run in runs.items()
         if not run.failure
-        and relative_error(run.report.objective, optimum) <= RIGHT
-        and run.report.violation <= RIGHT
+        and relative_error(run.report.objective, optimum) <= accuracy
+        and run.report.violation <= accuracy
     }
-    fastest = min((p for p in peers if p in right), key=lambda p: right[p].warm, default=None)
+    fastest = min((p for p in GENERAL if p in right), key=lambda p: right[p].warm, default=None)
     if fastest is None:
         return ["none within the limits", "", "", ""]
     time = right[fastest].warm
@@ -68,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_args(argv)
 
     print(f"{found_device()}\n\nThe work of solve is aIR-IG's epochs + the polish's.\n")
-    general, convex = [], []
+    summaries: dict[float, list[Any]] = {accuracy: [] for accuracy in ACCURACIES}
     for workload in args.workloads:
         print(f"`{workload}`:\n", flush=True)
         runs = {
@@ -78,14 +78,13 @@ def main(argv: Sequence[str] | None = None) -> None:
         }
         optimum = lowest_objective(runs)
         print_table(["solver", *COLUMNS], ([s, *cells(run, optimum)] for s, run in runs.items()))
-        general.append([workload, *ratios(runs, optimum, GENERAL)])
-        convex.append([workload, *ratios(runs, optimum, [p for p in GENERAL if p != "SLSQP"])])
+        for accuracy, rows in summaries.items():
+            rows.append([workload, *ratios(runs, optimum, accuracy)])
 
     header = ["workload", "fastest", "its time, s", "speed-up, warm", "speed-up, cold"]
-    print(f"Against the fastest general solver with an answer right to {RIGHT:g}:\n")
-    print_table(header, general)
-    print("The same without SLSQP, which has no test of optimality at a kink:\n")
-    print_table(header, convex)
+    for accuracy, rows in summaries.items():
+        print(f"Against the fastest general solver with an answer right to {accuracy:g}:\n")
+        print_table(header, rows)
 
 
 if __name__ == "__main__":

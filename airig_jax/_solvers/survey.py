@@ -139,6 +139,8 @@ def explore(problem: BoundProblem, x0: Array) -> tuple[Survey, Array, dict[str, 
     zero = jnp.zeros((), x0.dtype)
     nothing = _Exploration(Survey(*[zero] * len(Survey._fields)), jnp.zeros_like(x0), zero, zero)
     turns = jnp.arange(1 + last_rung + _PROBES, dtype=jnp.int32)
+    slopes: Array
+    squares: Array
     seen, (slopes, squares) = lax.scan(visit, nothing, turns)
     gammas = {
         penalty: _constraint_step(problem, typical(squares), length(seen), penalty)
