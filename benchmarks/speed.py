@@ -41,7 +41,7 @@ def lowest_objective(runs: dict[str, Measured]) -> float:
 
 
 def ratios(runs: dict[str, Measured], optimum: float, accuracy: float) -> list[Any]:
-    """The fastest general solver that is accurate enough, and its time over `solve`'s, warm and cold."""
+    """The fastest accurate general solver, and its time over `solve`'s, warm and cold."""
     right = {
         solver: run
         for solver, run in runs.items()

@@ -138,5 +138,5 @@ def test_a_traced_empty_set_never_gives_a_point():
 
 def test_a_missing_solver_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "osqp", None)
-    with pytest.raises(ImportError, match=r"airig-jax\[qp\]"):
+    with pytest.raises(ImportError, match=r"the qp extra"):
         projected(half_spaces(A, 1.0))

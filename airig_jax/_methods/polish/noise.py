@@ -22,4 +22,4 @@ def noise(shape: tuple[int, ...], dtype: np.dtype, salt: int = 0) -> Array:
     Signs alone measure a single entry exactly; the jitter keeps two equal ones from cancelling.
     """
     centred = uniform(shape, dtype, salt) - 0.5
-    return 0.8 * centred + jnp.where(centred > 0, 0.8, -0.8)
+    return 0.8 * (centred + jnp.copysign(jnp.ones_like(centred), centred))

@@ -15,6 +15,7 @@ from ..._problem.trees import replace, tree_add
 from .lagrangian import Groups, Lagrangian
 from .linear import newton_system
 from .merit import Merit
+from .scaling import domain_weights
 from .state import Multipliers, Phase, SolveState
 
 _REFINEMENTS = 60
@@ -46,7 +47,7 @@ class Linearisation:
         rho = jnp.maximum(state.penalty, scales.penalty * problem.eps**-0.4 if problem.dense else 0)
         self.rows = lax.stop_gradient(problem.values(x).rows)
         self.rho = [rho * weights for weights in scales.rows]
-        self.coupling_rho = rho / scales.variables**2
+        self.coupling_rho = rho * domain_weights(scales)
         self.active = [
             (lower < u) & (u < upper)
             for u, (lower, upper) in zip(multipliers.rows, problem.intervals, strict=True)
