@@ -74,7 +74,8 @@ def _verified(
         & (found.error <= settings.tol)
     )
     best = tree_where(solved, as_best(state, x, new, found), state.best)
-    return control.stopped(replace(state, best=best), solved, Status.SOLVED)
+    # A failure may mean that the tracked rows have drifted from the true ones.
+    return control.stopped(replace(state, best=best, stale=~solved), solved, Status.SOLVED)
 
 
 def _turn(
