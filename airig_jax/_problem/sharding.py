@@ -26,13 +26,11 @@ def shard(problem: Problem, mesh: Mesh, *, local: bool = False) -> Problem:
         local: each process passes a problem of its own records and its own agents only. The
             whole problem is then the processes' shares joined in the order of the mesh.
     """
-    if not isinstance(mesh, Mesh) or len(mesh.axis_names) != 1:
-        raise ValueError(f"shard needs a mesh with one axis, but got {mesh!r}")
+    mesh = one_axis_mesh(mesh, "shard")
     if problem._layout is not None:
         raise ValueError("the problem is already sharded; shard the original instead")
     if not on_host():
         raise ValueError("call shard outside jit, vmap and grad, and pass its result in")
-    mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
     dealer = _Dealer(mesh, problem.agents, local)
     terms, records = [], []
     for label, term in labelled_terms(problem):
@@ -41,6 +39,13 @@ def shard(problem: Problem, mesh: Mesh, *, local: bool = False) -> Problem:
         records.append(counts)
     layout = Layout(mesh, dealer.from_every_device(dealer.agents), tuple(records))
     return replace(with_terms(problem, terms), agents=sum(layout.agents), _layout=layout)
+
+
+def one_axis_mesh(mesh: Mesh, caller: str) -> Mesh:
+    """The same devices on an axis that the compiler shards over by itself."""
+    if not isinstance(mesh, Mesh) or len(mesh.axis_names) != 1:
+        raise ValueError(f"{caller} needs a mesh with one axis, but got {mesh!r}")
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
 
 
 def _split_sizes(total: int, parts: int) -> np.ndarray:

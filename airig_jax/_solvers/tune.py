@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from .._methods.airig import AIRIG
 from .._methods.driver import init, step
@@ -18,6 +18,7 @@ from .._problem.bound import BoundProblem
 from .._problem.problem import Problem, prepare
 from .._problem.records import data_leaves
 from .._problem.result import Status
+from .._problem.sharding import one_axis_mesh
 from .._problem.sparse import is_sparse
 from .._problem.trees import (
     STATIC,
@@ -169,10 +170,9 @@ def _checked_axis(name: str, values: Any) -> Any:
 def _checked_mesh(mesh: Mesh | None, problem: Problem) -> Mesh | None:
     if mesh is None:
         return None
-    if not isinstance(mesh, Mesh) or len(mesh.axis_names) != 1:
-        raise ValueError(f"tune needs a mesh with one axis, but got {mesh!r}")
+    mesh = one_axis_mesh(mesh, "tune")
     if problem._layout is None:
-        return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
+        return mesh
     if set(mesh.devices) != set(problem._layout.mesh.devices):
         raise ValueError("the problem is sharded over other devices than mesh; leave mesh out")
     return None
