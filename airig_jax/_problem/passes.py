@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from .._tracing.reading import Traced
 from .problem import Layout
 from .records import data_leaves
 from .rows import Block, Rows
@@ -40,6 +41,11 @@ class Passes:
         self.shape = rows.shape if rows.shared else (self.count, *rows.shape)  # as the user sees it
         shares = zip(self.counts, self._agents, strict=True)
         self.block_size = max(math.ceil(count / max(agents, 1)) for count, agents in shares)
+
+    def of(self, fn: Traced, shared: bool) -> "Passes":
+        """Passes of another function over the same records, or over none."""
+        counts = self.counts if self.sharded and not shared else None
+        return Passes(self.rows.of(fn, shared), sum(self._agents), self._layout, counts)
 
     def records(self, extra: PyTree = None) -> Block:
         return replace(self.rows.records, extra=extra)

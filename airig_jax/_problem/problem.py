@@ -73,6 +73,8 @@ class Problem:
     agents: int = field(metadata=STATIC)
     _layout: Layout | None = field(metadata=STATIC, repr=False)
     _variables: Variables | None = field(metadata=STATIC, repr=False)  # once it is prepared
+    # Terms whose norms `solve` takes for smooth, by their places in `labelled_terms`.
+    _dormant: tuple[int, ...] = field(default=(), metadata=STATIC, repr=False)
 
     def __init__(
         self,
@@ -93,6 +95,7 @@ class Problem:
             agents=agents,
             _layout=None,
             _variables=None,
+            _dormant=(),
         )
 
 

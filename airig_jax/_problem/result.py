@@ -6,7 +6,7 @@ from typing import Any
 
 from jax import Array
 
-from .trees import PyTree, concrete, pytree
+from .trees import STATIC, PyTree, concrete, pytree
 
 
 class Status(enum.IntEnum):
@@ -30,8 +30,7 @@ _MESSAGES = {
     Status.SOLVED: "Feasibility, stationarity and the duality gap are all within the tolerance.",
     Status.MAX_EPOCHS: (
         "The epochs ran out before optimality could be checked (run never checks it). Resume from "
-        "result.state, or use solve with a larger max_epochs. If a function has a kink (max, abs, "
-        "a norm), write it with Hinge or Absolute terms."
+        "result.state, or use solve with a larger max_epochs."
     ),
     Status.INFEASIBLE: (
         "The constraints cannot all hold. x is a point of least violation, and result.violations "
@@ -47,15 +46,18 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Progress stopped short of the tolerance; x is the best point seen. In float32 the "
-        "tolerance may be out of reach: loosen tol or use float64 (jax_enable_x64). If a function "
-        "has a kink (max, abs, a norm), write it with Hinge or Absolute terms. Check that every "
-        "function is convex."
+        "tolerance may be out of reach: loosen tol or use float64 (jax_enable_x64). Check that "
+        "every function is convex."
     ),
     Status.INTERRUPTED: (
         "The time limit or Ctrl-C stopped the solve; x is the best point seen. Resume from "
         "result.state."
     ),
 }
+_UNRECOGNISED = (
+    " An optimum on a kink of these operations cannot be checked, so write them with abs, max or "
+    "norms if you can: {}."
+)
 
 
 @pytree
@@ -109,6 +111,8 @@ class Result:
     multipliers: tuple[Array, ...] | None = field(default=None, repr=False)
     violations: tuple[Array, ...] | None = field(default=None, repr=False)
     work: Work | None = None
+    # The terms that may have kinks without multipliers, each with the operations at fault.
+    _kinks: tuple[str, ...] = field(default=(), repr=False, metadata=STATIC)
 
     @property
     def success(self) -> Array:
@@ -121,4 +125,7 @@ class Result:
         status = concrete(self.status)
         if status is None or status.ndim:
             raise ValueError("message needs one concrete result; use Status(code).message")
-        return Status(int(status)).message
+        message = Status(int(status)).message
+        if self._kinks and int(status) in (Status.STALLED, Status.MAX_EPOCHS):
+            message += _UNRECOGNISED.format("; ".join(self._kinks))
+        return message

@@ -11,10 +11,11 @@ from jax import Array, lax
 
 from .._tracing.context import on_this_device
 from .._tracing.reading import Traced
+from .._tracing.splitting import Kinks, kinks_of
 from .._tracing.traits import Trait, entries_in_all, entries_per_record, traits_of
 from .records import count_records, data_leaves
 from .sparse import SparseRecord, is_sparse
-from .terms import Cost, Term
+from .terms import Cost, Equality, Term
 from .trees import PyTree, all_finite, pytree, replace, when
 from .variables import Variables
 
@@ -55,6 +56,20 @@ class Block:
 
         return jax.tree.map(pick, self, is_leaf=is_sparse)
 
+    def each_record(self, fn: Callable[[PyTree, PyTree], Any], given: PyTree) -> Any:
+        """`fn(record, its entry of given)`, stacked."""
+        leaves, structure = jax.tree.flatten(self.data, is_leaf=is_sparse)
+
+        def one(parts: list[Array], entry: PyTree) -> Any:
+            record = [
+                SparseRecord(leaf, part) if is_sparse(leaf) else part
+                for leaf, part in zip(leaves, parts, strict=True)
+            ]
+            return fn(jax.tree.unflatten(structure, record), entry)
+
+        index = jnp.arange(self.size, dtype=jnp.int32)
+        return jax.vmap(one)([index if is_sparse(leaf) else leaf for leaf in leaves], given)
+
     def only(self, keep: Array) -> "Block":
         return replace(self, valid=keep if self.valid is None else self.valid & keep)
 
@@ -67,7 +82,7 @@ class Rows:
 
     Attributes:
         affine: the rows are certainly affine in x.
-        kinked, singular, partial: as in `Trait`; False is certain, and True only a warning.
+        singular, partial: as in `Trait`; False is certain, and True only a warning.
         footprint: how many intermediate array entries each record of a block needs.
     """
 
@@ -83,15 +98,24 @@ class Rows:
         self.shared = term.data is None
         self.dtype = variables.dtype
         self.records = Block(term.data, getattr(term, "weight", None))
-        self._fn, self._unravel = term.fn, unravel
+        self.fn, self._variables, self._unravel = term.fn, variables, unravel
         form, leaves = term.fn.form, len(variables.shapes)
         self.shape = form.types[form.body.outputs[0]].shape
         self.width = math.prod(self.shape)
         traits = traits_of(form, leaves)
-        self.affine, self.kinked = Trait.CURVED not in traits, Trait.KINKED in traits
+        self.affine = Trait.CURVED not in traits
         self.singular, self.partial = Trait.SINGULAR in traits, Trait.PARTIAL in traits
         entries = entries_in_all(form) if self.shared else entries_per_record(form, leaves)
         self.footprint = max(entries, self.width)
+
+    @property
+    def kinks(self) -> Kinks:
+        return kinks_of(self.fn.form, len(self._variables.shapes))
+
+    def of(self, fn: Traced, shared: bool) -> "Rows":
+        """Another function's rows, of either sign, on the same records or on none."""
+        term = Equality(fn, None if shared else self.records.data)
+        return Rows(term, self.label, self._variables, self._unravel)
 
     @property
     def sparse(self) -> bool:
@@ -103,27 +127,21 @@ class Rows:
 
     def record(self, x: PyTree, record: PyTree) -> Array:
         """The rows of one record, as a vector."""
-        fn, x = on_this_device((self._fn, x))
+        fn, x = on_this_device((self.fn, x))
         return fn(self._unravel(x), record).reshape(-1)
 
     def __call__(self, x: PyTree, block: Block, live: Array | None = None) -> Array:
         """The block's rows. Slopes pass only through records that are `live`, if it is given."""
-        leaves, structure = jax.tree.flatten(block.data, is_leaf=is_sparse)
 
-        def one(parts: list[Array], live: Array | None) -> Array:
-            record = [
-                SparseRecord(leaf, part) if is_sparse(leaf) else part
-                for leaf, part in zip(leaves, parts, strict=True)
-            ]
+        def one(record: PyTree, live: Array | None) -> Array:
             point = x
             if live is not None:
                 point = jax.tree.map(lambda leaf: jnp.where(live, leaf, lax.stop_gradient(leaf)), x)
-            return self.record(point, jax.tree.unflatten(structure, record))
+            return self.record(point, record)
 
         if self.shared:
-            return one([], None if live is None else live[0])[None]
-        index = jnp.arange(block.size, dtype=jnp.int32)
-        return jax.vmap(one)([index if is_sparse(leaf) else leaf for leaf in leaves], live)
+            return one(None, None if live is None else live[0])[None]
+        return block.each_record(one, live)
 
     def slopes(self, x: Array, block: Block, direction: Array) -> Array:
         """Each row's derivative along `direction`; 0 where it is NaN, as an idle row's may be."""

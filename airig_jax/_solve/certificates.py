@@ -62,14 +62,13 @@ class Measurement(NamedTuple):
 
 
 def measure(
-    merit: Merit, point: Point, jacobians: list[Jacobian], u: Groups, curving: Array, tol: Array
+    merit: Merit, point: Point, jacobians: list[Jacobian], curving: Array, tol: Array
 ) -> Measurement:
-    """One pass at a point with multipliers u. `curving` is the Lagrangian Hessian's diagonal."""
+    """One pass at a point. `curving` is the diagonal of the Lagrangian's Hessian."""
     lagrangian, scales, x = merit.lagrangian, merit.scales, point.x
     groups, precision, units = lagrangian.groups, lagrangian.precision, scales.variables
+    u, accounts = merit.assess(point.rows)
     forces = forces_of(jacobians, u)
-    parts = zip(groups, point.rows, u, merit.penalties, scales.rows, strict=True)
-    accounts = [group.account(*arrays) for group, *arrays in parts]
     whole = _joined(accounts, lagrangian.number(0))
     gradient = sum(forces, merit.cost_weight * point.cost_gradient)
     residual, gap = _balanced(merit, point, gradient, forces)
@@ -92,7 +91,8 @@ def measure(
     gradient_norm, norm, push_norm = map(sqrt, squares)
     objective = point.cost + whole.cost
     size = 1 + abs(objective)
-    held = lagrangian.total(a.load for a, group in zip(accounts, groups, strict=True) if group.hard)
+    owners = *groups, *(term.output for term in lagrangian.kinked)
+    held = lagrangian.total(a.load for a, group in zip(accounts, owners, strict=True) if group.hard)
     return Measurement(
         multipliers=u,
         gradient=gradient,

@@ -147,6 +147,20 @@ PATIENCE, ERROR_PROGRESS, STUCK_UPDATES = 12, 0.5, 3
 # The least violation has the domain this much stiffer than the rows, in so many updates.
 LEAST_VIOLATION_RHO, LEAST_VIOLATION_UPDATES = 1e3, 6
 
+# --- Bare kinks
+
+# At the natural ρ, a kink is spread over this share of a typical distance.
+KINK_WIDTH = 1.0
+# A kink is near its corner within so many times the distance of any whose multiplier is free.
+NEAR_CORNER = 4.0
+# For derivatives, a kink holds z if its force is so many times what the natural ρ would make of z.
+FIRMLY_HELD = 10.0
+# A dormant norm is near its corner once ψ curves so many times more than the natural ρ.
+SHARP_CURVATURE = 1e3
+# A program cannot wake a norm. Above this many entries, their multipliers would cost it more than
+# all the rest of a solve, so it leaves them dormant.
+MOST_NORM_ENTRIES = 2**18
+
 # --- The log barrier, for functions that are undefined beyond a bound (Fiacco and McCormick)
 
 # x is put this share of its mean size inside the bounds: at the start, and once it has hit them.
@@ -176,6 +190,7 @@ class Precision(NamedTuple):
     long_sum: float  # and of a pass over the data
     half_digits: float  # what a difference of nearly equal values can be trusted to
     loose: float  # somewhat less: for tests whose failure is an error or a NaN
+    off_ties: float  # a move of so many sizes of x outweighs rounding, and changes no slope
     parallel: float  # a direction this nearly parallel to a row never meets it
     stiffest: float  # ρ over the natural ρ; beyond it a factorisation keeps no digits
     excluded: float  # sizes of x without a feasible point that prove infeasibility
@@ -195,6 +210,7 @@ class Precision(NamedTuple):
             long_sum=30 * eps,
             half_digits=eps**0.5,
             loose=eps**0.4,
+            off_ties=eps**0.75,
             parallel=eps**0.7,
             stiffest=eps**-0.75,
             excluded=eps**-0.65,

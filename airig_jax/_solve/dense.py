@@ -24,6 +24,7 @@ from .jacobians import Jacobian
 from .lagrangian import Lagrangian, compiled_pass
 from .merit import Merit
 from .state import Curvature, Groups, Point
+from .stiffness import Stiffness
 
 
 @compiled_pass
@@ -43,7 +44,7 @@ class DenseSystem:
         merit: Merit,
         x: Array,
         jacobians: list[Jacobian],
-        response: tuple[Groups, list[Any]],
+        response: tuple[Groups, Stiffness],
         damping: Array,
         curvature: Curvature,
     ) -> None:
@@ -57,7 +58,7 @@ class DenseSystem:
             parts.append(_row_curvature(lagrangian, x, bent))
         self._curved = finite_part(total(parts)) if parts else lagrangian.full((len(x),) * 2, 0)
         self.curvature = curvature._replace(diagonal=diagonal(self._curved))
-        self.factorise([j.gram(s) for j, s in zip(jacobians, stiffness, strict=True)], damping)
+        self.factorise(stiffness.grams(lagrangian, x, jacobians), damping)
 
     def factorise(self, grams: list[Array], damping: Array) -> None:
         lagrangian, variables = self._merit.lagrangian, self._merit.scales.variables

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -97,6 +98,25 @@ def curvature(term: Passes, x: Array, selected: Array, u: Array | None) -> Array
     return term.sum_selected(on_block, _zero_matrix(x), selected, u, size)
 
 
+def sandwich(
+    fn: Callable[[Array], Any], middle: Callable[[Any], Any], x: Array, block: Block, rows: Rows
+) -> Array:
+    """Jᵀ·middle(J), where J is the Jacobian of `fn`, which evaluates a block of these rows."""
+    _, push = jax.linearize(fn, on_this_device(x))
+    pull = jax.linear_transpose(push, x)
+    return _along_axes(lambda e: pull(middle(push(e)))[0], x, block.size * rows.footprint)
+
+
+def over_selected(
+    term: Passes, on_block: Callable[[Block], Array], x: Array, selected: Array, extra: Any
+) -> Array:
+    """The sum of a `sandwich` over the selected records."""
+    fitting = _CHUNK_ENTRIES // (term.rows.footprint * x.size)
+    gathered = _CHUNK_ENTRIES // (4 * max(term.rows.record_entries, 1))
+    size = max(min(_CHUNK_ROWS, fitting, gathered), 1)
+    return term.sum_selected(on_block, _zero_matrix(x), selected, extra, size)
+
+
 def _zero_matrix(x: Array) -> Array:
     return jnp.zeros((x.size, x.size), x.dtype)
 
@@ -105,29 +125,34 @@ def signs(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return jnp.sign(noise(shape, dtype))
 
 
+def probes(x: Array, units: Array) -> Array:
+    """Directions whose squared slopes add up to about ‖units · gradient‖²."""
+    n = x.size
+    unit = jnp.eye(n, dtype=x.dtype) if n <= PROBES else noise((PROBES, n), x.dtype) / PROBES**0.5
+    return unit * units[None]
+
+
 def squared_rows(term: Passes, x: Array, units: Array) -> Array:
     """An estimate of each row's ‖units · gradient‖², which is exact for a few variables."""
-    n = x.size
-    probes = jnp.eye(n, dtype=x.dtype) if n <= PROBES else noise((PROBES, n), x.dtype) / PROBES**0.5
-    probes *= units[None]
+    directions = probes(x, units)
 
     def on_block(block: Block) -> tuple[None, Array]:
-        slopes = _each(term, lambda probe: term.rows.slopes(x, block, probe), probes)
+        slopes = _each(term, lambda probe: term.rows.slopes(x, block, probe), directions)
         return None, (slopes**2).sum(axis=0)
 
-    return term.map(on_block, copies=len(probes))[1]
+    return term.map(on_block, copies=len(directions))[1]
 
 
 def gram_diagonal(term: Passes, x: Array, weights: Array) -> Array:
     """An estimate of Σ weight · ∂row² for each variable."""
-    probes = noise((*weights.shape, PROBES), x.dtype) * jnp.sqrt(weights / PROBES)[..., None]
+    pulls = noise((*weights.shape, PROBES), x.dtype) * jnp.sqrt(weights / PROBES)[..., None]
 
     def on_block(block: Block) -> tuple[Array, None]:
         _, transpose = jax.vjp(lambda x: term.rows(x, block), x)
-        probes = jnp.moveaxis(block.extra, -1, 0)
-        return _each(term, lambda probe: transpose(block.masked(probe))[0], probes), None
+        each = jnp.moveaxis(block.extra, -1, 0)
+        return _each(term, lambda pull: transpose(block.masked(pull))[0], each), None
 
-    return (term.map(on_block, probes, copies=PROBES)[0] ** 2).sum(axis=0)
+    return (term.map(on_block, pulls, copies=PROBES)[0] ** 2).sum(axis=0)
 
 
 def _each(term: Passes, fn: Callable[[Array], Array], probes: Array) -> Array:

@@ -22,13 +22,13 @@ from .state import Groups
 
 def is_worthwhile(merit: Merit, jacobians: list[Jacobian]) -> bool:
     lagrangian = merit.lagrangian
-    if not lagrangian.on_host or not lagrangian.dense:
+    if not lagrangian.on_host or not lagrangian.dense or lagrangian.kinked:
         return False
     rows = sum(weights.size for weights in merit.scales.rows[: len(lagrangian.terms)])
     return (
         rows >= constants.WORTH_FOLLOWING * constants.NEAR_ROWS * lagrangian.n
         and rows * lagrangian.n >= constants.LEAST_FOLLOWED_ENTRIES
-        and all(isinstance(penalty, IntervalPenalty) for penalty in merit.penalties)
+        and all(isinstance(penalty, IntervalPenalty) for penalty in merit.penalties.values())
         and all(isinstance(each, MatrixJacobian | BoundsJacobian) for each in jacobians)
     )
 
@@ -47,11 +47,11 @@ class _NearRows(NamedTuple):
 
 
 def _near_rows(
-    merit: Merit, rows: Groups, jacobians: list[Any], stiffness: Groups, guesses: Groups
+    merit: Merit, rows: Groups, jacobians: list[Any], stiffness: dict[int, Array], guesses: Groups
 ) -> _NearRows:
     """The stiff rows, and the nearest of the others."""
     places, columns = [], []
-    penalties: list[Any] = merit.penalties
+    penalties: list[Any] = list(merit.penalties.values())
     for i, penalty in enumerate(penalties):
         unclipped = penalty.shift + penalty.rho * rows[i]
         beyond = abs(unclipped - unclipped.clip(penalty.lower, penalty.upper)) / penalty.rho
@@ -77,7 +77,7 @@ def followed(
     rows: Groups,
     jacobians: list[Jacobian],
     system: DenseSystem,
-    stiffness: Groups,
+    stiffness: dict[int, Array],
     guesses: Groups,
     gradient: Array,
     damping: Array,

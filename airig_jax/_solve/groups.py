@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Array, clip, reduced, where
+from .arrays import Array, clip, reduced, sqrt, where
 from .constants import AS_GOOD_AS_INFINITE
 from .jacobians import Jacobian
 from .penalties import IntervalPenalty, Penalty
+from .state import Sizes
 
 if TYPE_CHECKING:
     from .lagrangian import Lagrangian
@@ -33,13 +34,26 @@ class Account(NamedTuple):
     change: Array  # the scaled Σ (u − y)²
 
 
-class Group(ABC):
-    """The defaults are those of affine inequalities that belong to the domain."""
+class Holder:
+    """An array of multipliers."""
 
-    name: str  # in checkpoints
+    name: str | None  # in checkpoints and warm starts; None if they follow from others
     shape: tuple[int, ...]
     lower: Array = 0.0  # the multipliers' interval
     upper: Array = np.inf
+    is_kink = False
+
+    def without_padding(self, array: Array) -> Array:
+        """Without the entries that only fill up the devices of a sharded problem."""
+        return array
+
+    def with_padding(self, array: Array) -> Array:
+        return array
+
+
+class Group(Holder, ABC):
+    """The defaults are those of affine inequalities that belong to the domain."""
+
     one_sided = True
     affine = True
     hard = True  # it is a constraint, and no part of the objective
@@ -86,6 +100,11 @@ class Group(ABC):
         """How far each row is from its zero; 0 where that says nothing about the problem's size."""
         return where(rows > -AS_GOOD_AS_INFINITE, abs(rows), 0)
 
+    def sizes(self, rows: Array, weights: Array) -> Sizes:
+        strength = 0 if self.hard else self.upper**2 / weights
+        excess = self.excess(rows) ** 2 * weights
+        return Sizes.of(self.distances(rows) * sqrt(weights), excess, strength, self.sharded)
+
     def reduced(self, sums: Any = (), peaks: Any = ()) -> Any:
         return reduced(sums, peaks, self.sharded)
 
@@ -99,13 +118,6 @@ class Group(ABC):
         sums = [abs(paid), excess * excess, paid, abs(u), *squares]
         gap, phi, *rest, violation = self.reduced(sums, [excess])
         return Account(zero, gap, violation, phi / 2, *rest)
-
-    def without_padding(self, array: Array) -> Array:
-        """Without the entries that only fill up the devices of a sharded problem."""
-        return array
-
-    def with_padding(self, array: Array) -> Array:
-        return array
 
     def pressure(self, u: Array) -> Array:
         """The force on x whose rounding error reaches ψ; rows that are advanced have none."""

@@ -16,8 +16,9 @@ from .._problem.result import Result, Status
 from .._problem.trees import replace
 from .engines import engine_for
 from .lifecycle import Start
-from .phases import Phase, is_running
-from .state import Settings, State
+from .loop import is_live
+from .phases import Phase
+from .state import Settings, State, epochs_of
 
 _PHASE_NAMES: dict[int, str] = {
     Phase.WARM_UP: "aIR-IG",
@@ -54,15 +55,18 @@ def drive(
 
     engine = engine_for(problem, settings)
     state = engine.start(start)
+    left = None if time_limit is None else time_limit - clock()
     bar = _progress_bar(float(settings.tol)) if progress else contextlib.nullcontext()
     with contextlib.suppress(KeyboardInterrupt), bar as show, _deferred_ctrl_c() as pressed:
-        for chunk, turns in enumerate(timed_chunks(lambda: np.inf, time_limit, clock)):
+        for chunk, turns in enumerate(timed_chunks(lambda: np.inf, left, clock)):
             # The first turn may only evaluate the start, and every call should make some progress.
             state = engine.advance(state, turns + (chunk == 0))
+            if int(state.course.phase) == Phase.WAKE:
+                engine = engine_for(replace(problem, _dormant=()), replace(settings, wakes=False))
+                state = engine.advance(engine.start(Start(start.x, None, None, state)), 1)
             if show is not None:
                 show(state)
-            epochs = int(state.work.airig_epochs) + int(state.work.polish_epochs)
-            if not is_running(int(state.course.phase)) or epochs >= settings.max_epochs:
+            if not is_live(*jax.device_get((state.course.phase, state.work)), settings):
                 return result(Status.MAX_EPOCHS)
             if callback is not None:
                 callback(result(Status.INTERRUPTED))
@@ -108,11 +112,8 @@ def _progress_bar(tol: float) -> Iterator[Callable[[State], None]]:
             work, phase, best = jax.device_get(state.work), state.course.phase, state.logbook.best
             objective, error = float(best.objective), float(best.error)
             digits = np.log(np.clip(np.nan_to_num(error, nan=1), tol, 1)) / np.log(min(tol, 0.5))
-            name, epochs = (
-                _PHASE_NAMES.get(int(phase), "done"),
-                work.airig_epochs + work.polish_epochs,
-            )
-            text = f"{name}: epoch {epochs}, objective {objective:.7g}, error {error:.0e}"
+            name = _PHASE_NAMES.get(int(phase), "done")
+            text = f"{name}: epoch {epochs_of(work)}, objective {objective:.7g}, error {error:.0e}"
             bar.update(task, completed=digits, description=text)
 
         yield show

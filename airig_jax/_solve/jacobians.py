@@ -115,4 +115,4 @@ class PassJacobian(NamedTuple):
 
 
 def forces_of(jacobians: list[Jacobian], multipliers: list[Array]) -> list[Array]:
-    return [jacobian.force(u) for jacobian, u in zip(jacobians, multipliers, strict=True)]
+    return [jacobian.force(u) for jacobian, u in zip(jacobians, multipliers, strict=False)]

@@ -1,7 +1,7 @@
 """The problem as `solve` sees it: a cost and groups of rows at a flat x, and passes over them."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import jax
@@ -18,9 +18,11 @@ from . import constants
 from .arrays import Array, full, total
 from .domain import Domain
 from .domain_groups import BoundsGroup, CouplingGroup, PlanesGroup
-from .groups import Group
+from .dormancy import unrecognised_kinks
+from .groups import Group, Holder
 from .jacobians import Jacobian, MatrixJacobian
-from .state import Groups
+from .kinked_term import KinkedTerm
+from .state import Groups, Labels
 from .term_group import TermGroup
 
 T = TypeVar("T")
@@ -51,9 +53,14 @@ class Lagrangian:
     """A prepared problem. One that is built on the host keeps its arrays in NumPy.
 
     Attributes:
-        costs: the `Cost` terms.
-        groups: a group for each other term, then those of the domain.
-        terms: the first of these.
+        costs: the `Cost` terms without kinks.
+        kinked: the terms with recognised kinks.
+        groups: one for each other term, then the leaves of `kinked`, then those of the domain.
+        terms: all but the domain's.
+        holders: the groups, and then the holders of `kinked`.
+        places: for each of `kinked`, where its groups and its holders are in these lists.
+        limits: for each term that is not a `Cost`, its rows' holder by its place.
+        unrecognised: whether some function may have other kinks.
         guarded: whether some function may be undefined beyond the bounds, as a log or a root is.
     """
 
@@ -65,10 +72,14 @@ class Lagrangian:
         self.dense = self.n <= constants.DENSE_LIMIT
         self.domain = Domain(bound)
         self.guarded = self.domain.bounded and any(term.rows.partial for term in bound.terms)
-        self.kinked = any(term.rows.kinked for term in bound.terms)
-        self.costs = [term for term in bound.terms if term.rows.is_cost]
-        others = (term for term in bound.terms if not term.rows.is_cost)
-        self.terms = [TermGroup(term, self) for term in others]
+        splits = {term: term.rows.kinks.split for term in bound.terms}
+        splits |= {bound.all_terms[index]: None for index in problem._dormant}
+        self.unrecognised = bool(unrecognised_kinks(bound))
+        self.kinked = [KinkedTerm(term, split, self) for term, split in splits.items() if split]
+        smooth = [term for term, split in splits.items() if split is None]
+        self.costs = [term for term in smooth if term.rows.is_cost]
+        self.terms = [TermGroup(term, self) for term in smooth if not term.rows.is_cost]
+        self.terms += [group for term in self.kinked for group in term.groups]
         self._latest: tuple[Array, list[Any]] = None, []  # a point, and the matrices there
         self._fixed: list[Jacobian | None] | None = None
         self.groups: list[Group] = [*self.terms]
@@ -78,6 +89,15 @@ class Lagrangian:
             self.groups.append(PlanesGroup(self))
         if self.domain.coupled:
             self.groups.append(CouplingGroup(self))
+        self.holders: list[Holder] = [*self.groups, *(h for k in self.kinked for h in k.holders)]
+        self.places = [(self._run_of(k.groups), self._run_of(k.holders)) for k in self.kinked]
+        rows = {h.term: (i, h) for i, h in enumerate(self.holders) if isinstance(h, TermGroup)}
+        self.limits = dict(rows[term] for term in bound.terms if term in rows)
+        self.labels = Labels(tuple(holder.name for holder in self.holders), problem._dormant)
+
+    def _run_of(self, holders: Sequence[Holder]) -> slice:
+        first = self.holders.index(holders[0])
+        return slice(first, first + len(holders))
 
     @functools.cached_property
     def _programs(self) -> Programs:
@@ -97,6 +117,10 @@ class Lagrangian:
         """One of a group's methods as a compiled pass."""
         return self.run(_on_group, *arguments, static=(self.groups.index(group), method))
 
+    def on_kinked(self, term: KinkedTerm, fn: Callable[..., Any], *arguments: Any) -> Any:
+        """`fn(term, *arguments)` as a compiled pass."""
+        return self.run(_on_kinked, *arguments, static=(self.kinked.index(term), fn))
+
     def full(self, shape: tuple[int, ...], value: float) -> Array:
         return full(shape, value, self.dtype)
 
@@ -109,6 +133,9 @@ class Lagrangian:
 
     def zero_groups(self) -> Groups:
         return [self.full(group.shape, 0) for group in self.groups]
+
+    def zero_multipliers(self) -> Groups:
+        return [self.full(holder.shape, 0) for holder in self.holders]
 
     def curved_values(self, x: Array) -> tuple[Array, Array, list[Any]]:
         """The cost, its gradient, and the rows of the groups that are not affine.
@@ -193,10 +220,10 @@ class Lagrangian:
     def _evened(self, values: Array) -> Array:
         return self.domain.evened(values)
 
-    def by_constraint(self, groups: Groups) -> tuple[Array, ...]:
+    def by_constraint(self, arrays_by_place: Any) -> tuple[Array, ...]:
         """One array for each of the user's constraint terms, shaped like its rows."""
-        pairs = zip(self.terms, groups, strict=False)
-        given = {group.term: group.without_padding(array) for group, array in pairs}
+        limits = ((i, group) for i, group in self.limits.items() if group.hard)
+        given = {group.term: group.without_padding(arrays_by_place[i]) for i, group in limits}
         arrays = []
         for term in self.bound.all_terms:
             if term.rows.is_constraint and term in given:
@@ -215,6 +242,10 @@ def _returned(problem: Problem, tree: T) -> T:
 
 def _on_group(problem: Problem, index: int, method: str, *arguments: Any) -> Any:
     return getattr(Lagrangian(problem).groups[index], method)(*arguments)
+
+
+def _on_kinked(problem: Problem, index: int, fn: Callable[..., Any], *arguments: Any) -> Any:
+    return fn(Lagrangian(problem).kinked[index], *arguments)
 
 
 def _explicit_jacobians(problem: Problem, affine: bool, x: Array) -> list[Any]:

@@ -10,7 +10,10 @@ from .._problem.result import History, Result, Status, Work
 from . import constants
 from .arrays import Array, clip, finite_part, full, largest, reduced, where, zeros_like
 from .curvature import unknown_curvature
+from .dormancy import unrecognised_kinks
 from .flow import choose
+from .groups import Group
+from .kinked_term import KinkedTerm
 from .lagrangian import Lagrangian
 from .logbook import empty_history
 from .multipliers import fresh_outer
@@ -18,7 +21,19 @@ from .newton import fresh_inner, no_proposal
 from .phases import INCREMENTAL, WITHOUT_OBJECTIVE, Phase, code, is_in, is_running
 from .scaled_airig import fresh_stride
 from .scaling import unknown_scales
-from .state import Best, Course, Groups, Logbook, Move, Point, Settings, State, Subproblem, sealed
+from .state import (
+    Best,
+    Course,
+    Groups,
+    Logbook,
+    Move,
+    Point,
+    Settings,
+    State,
+    Subproblem,
+    epochs_of,
+    sealed,
+)
 
 
 class Core(NamedTuple):
@@ -37,7 +52,7 @@ class Core(NamedTuple):
 def cold_core(lagrangian: Lagrangian, x: Array) -> Core:
     zero, none = lagrangian.number(0), full((), 0, np.int32)
     work, history = Work(none, none, none), empty_history(lagrangian.dtype)
-    return Core(x, lagrangian.zero_groups(), zero, np.True_, zero, work, history, none)
+    return Core(x, lagrangian.zero_multipliers(), zero, np.True_, zero, work, history, none)
 
 
 def core_of(state: State, midway: Array) -> Core:
@@ -56,17 +71,25 @@ def core_of(state: State, midway: Array) -> Core:
 def warm_core(lagrangian: Lagrangian, x: Array, earlier: State) -> Core:
     """A start at x with as many of an earlier solve's multipliers as fit this problem."""
     cold, given = cold_core(lagrangian, x), core_of(earlier, np.False_)
-    multipliers = cold.multipliers
-    if len(given.multipliers) == len(multipliers):
-        pairs = zip(given.multipliers, multipliers, strict=True)
-        multipliers = [old if old.shape == new.shape else new for old, new in pairs]
+    named = dict(zip(earlier.labels.multipliers, given.multipliers, strict=True))
+    multipliers = [
+        old if holder.name and np.shape(old := named.get(holder.name)) == holder.shape else zeros
+        for holder, zeros in zip(lagrangian.holders, cold.multipliers, strict=True)
+    ]
     warm = {"rho": given.rho, "guarded": given.guarded, "slope": given.slope}
     return cold._replace(multipliers=multipliers, **warm)
 
 
+def woken_core(lagrangian: Lagrangian, earlier: State) -> Core:
+    """A cold start from the best point of a solve with dormant norms, whose work still counts."""
+    _, _, history, entries, _ = earlier.logbook
+    cold = cold_core(lagrangian, earlier.logbook.best.x)
+    return cold._replace(work=earlier.work, history=history, entries=entries)
+
+
 def first_state(lagrangian: Lagrangian, core: Core, polish: bool) -> State:
     warm, zero, infinity = core.rho > 0, lagrangian.number(0), lagrangian.number(np.inf)
-    pairs = zip(lagrangian.groups, core.multipliers, strict=True)
+    pairs = zip(lagrangian.holders, core.multipliers, strict=True)
     multipliers = [
         where(warm, clip(finite_part(y), g.lower, g.upper), zeros_like(y)) for g, y in pairs
     ]
@@ -77,7 +100,7 @@ def first_state(lagrangian: Lagrangian, core: Core, polish: bool) -> State:
         x = lagrangian.inside(x, where(core.guarded | ~warm, margin, 0))
     phase = where(warm, code(Phase.POLISH), code(Phase.WARM_UP)) if polish else code(Phase.AIRIG)
     zeros = lagrangian.full(x.shape, 0)
-    done = core.work.airig_epochs + core.work.polish_epochs
+    done = epochs_of(core.work)
     best = Best(x, multipliers, infinity, infinity, infinity)
     return State(
         point=Point(x, zero, zeros, lagrangian.zero_groups()),
@@ -93,6 +116,7 @@ def first_state(lagrangian: Lagrangian, core: Core, polish: bool) -> State:
             best, zero, core.history, core.entries, where(core.entries > 0, done + 1, 0)
         ),
         work=core.work,
+        labels=lagrangian.labels,
     )
 
 
@@ -125,17 +149,21 @@ def result_of(lagrangian: Lagrangian, state: State, unfinished: Array) -> Result
     # The check that ended a solve has just evaluated its point.
     checked = state.point.x, state.point.cost, state.point.rows
     x, objective, rows = choose(~is_in(phase, Status.SOLVED), measured, checked)
+    limits: dict[int, Group] = dict(lagrangian.limits)
+    values, violations = dict(enumerate(rows)), [lagrangian.number(0)]
     # The bounds of `nonnegative` are the only ones that a projection may leave unmet.
-    counted = lagrangian.groups[
-        : len(lagrangian.terms) + (lagrangian.bound.problem.nonnegative is not None)
-    ]
-    excess = [abs(group.excess(g)) for group, g in zip(counted, rows, strict=False)]
-    violations = [lagrangian.number(0)]
-    for group, part in zip(counted, excess, strict=True):
+    if lagrangian.bound.problem.nonnegative is not None:
+        limits[len(lagrangian.terms)] = lagrangian.groups[len(lagrangian.terms)]
+    for term, (groups, holders) in zip(lagrangian.kinked, lagrangian.places, strict=True):
+        values[holders.stop - 1] = exact = term.run(KinkedTerm.exact, rows[groups])
+        if term.is_cost:
+            objective = objective + term.output.reduced([exact])[0]
+    excess = {place: abs(group.excess(values[place])) for place, group in limits.items()}
+    for place, group in limits.items():
         if group.hard:
-            violations += group.reduced(peaks=[part])
+            violations += group.reduced(peaks=[excess[place]])
         else:
-            objective = objective + group.reduced([group.upper * part])[0]
+            objective = objective + group.reduced([group.upper * excess[place]])[0]
     return Result(
         x=lagrangian.bound.unravel(x),
         objective=objective,
@@ -147,6 +175,7 @@ def result_of(lagrangian: Lagrangian, state: State, unfinished: Array) -> Result
         multipliers=lagrangian.by_constraint(best.multipliers),
         violations=lagrangian.by_constraint(excess),
         work=state.work,
+        _kinks=tuple(unrecognised_kinks(lagrangian.bound)),
     )
 
 
@@ -156,11 +185,14 @@ class Start(NamedTuple):
     x: Array
     earlier: State | None  # for a warm start
     state: State | None  # to resume
+    dormant: State | None = None  # to go on from, with its norms woken
 
 
 def started(lagrangian: Lagrangian, start: Start, settings: Settings) -> State:
     if start.state is not None:
         return resumed_state(lagrangian, start.state, settings)
+    if start.dormant is not None:
+        return first_state(lagrangian, woken_core(lagrangian, start.dormant), settings.polish)
     x = lagrangian.bound.ravel(start.x)
     core = (
         cold_core(lagrangian, x)

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, where
+from .._problem.result import Work
+from .arrays import Array
 from .certificates import measure
 from .flow import while_loop
 from .lagrangian import Lagrangian
@@ -13,7 +14,7 @@ from .merit import Merit
 from .moves import moved, with_proposal
 from .phases import Phase, is_in, is_running, next_phase
 from .scaling import in_current_units
-from .state import Settings, State
+from .state import Settings, State, epochs_of
 from .steering import entered, judged
 
 
@@ -29,14 +30,12 @@ def turn(
     jacobians = lagrangian.jacobians(point.x, fixed)
     state = in_current_units(lagrangian, state, jacobians, live)
 
-    # Estimate the multipliers, which a check takes as they are, and measure the error.
+    # Estimate the multipliers, and measure the error.
     merit = Merit(lagrangian, state.subproblem, state.scales, state.course)
-    pairs = zip(state.subproblem.multipliers, merit.multipliers(point.rows), strict=True)
-    multipliers = [where(is_in(phase, Phase.CHECK), y, u) for y, u in pairs]
-    found = measure(merit, point, jacobians, multipliers, state.curvature.diagonal, settings.tol)
+    found = measure(merit, point, jacobians, state.curvature.diagonal, settings.tol)
 
     # Update the multipliers if their subproblem is over, and look up the next phase.
-    judgement = judged(lagrangian, state, found, settings)
+    judgement = judged(merit, state, found, settings)
     following = next_phase(phase, judgement.events)
     state = state._replace(logbook=noted(state, found, following))
     state = entered(lagrangian, state, found, judgement, following, settings.tol)
@@ -45,8 +44,9 @@ def turn(
     return with_proposal(lagrangian, state, jacobians, found, judgement.over, settings, live)
 
 
-def is_live(state: State, settings: Settings) -> Array:
-    return is_running(state.course.phase) & (state.epochs < settings.max_epochs)
+def is_live(phase: Array, work: Work, settings: Settings) -> Array:
+    going = is_running(phase) & ~is_in(phase, Phase.WAKE) if settings.wakes else is_running(phase)
+    return going & (epochs_of(work) < settings.max_epochs)
 
 
 def advance(
@@ -56,7 +56,7 @@ def advance(
     fixed = lagrangian.fixed_jacobians(state.point.x)
 
     def going(carry: tuple[State, Array]) -> Array:
-        live = is_live(carry[0], settings)
+        live = is_live(carry[0].course.phase, carry[0].work, settings)
         return live if turns is None else live & (carry[1] < turns)
 
     def body(carry: tuple[State, Array]) -> tuple[State, Array]:

@@ -14,6 +14,7 @@ from .lagrangian import Lagrangian, compiled_pass
 from .line import Line, line_minimum
 from .merit import Merit
 from .state import Curvature, Groups, Point
+from .stiffness import Stiffness
 
 
 class _Descent(NamedTuple):
@@ -33,7 +34,7 @@ class MatrixFreeSystem:
         merit: Merit,
         x: Array,
         jacobians: list[Jacobian],
-        response: tuple[Groups, list[Any]],
+        response: tuple[Groups, Stiffness],
         damping: Array,
         curvature: Curvature,
     ) -> None:
@@ -43,7 +44,7 @@ class MatrixFreeSystem:
         curved = curving.estimated_diagonal(
             merit.lagrangian, x, merit.cost_weight, self._multipliers
         )
-        stiff = sum(j.gram_diagonal(s) for j, s in zip(jacobians, self._stiffness, strict=True))
+        stiff = sum(self._stiffness.gram_diagonals(merit.lagrangian, jacobians))
         floor = constants.PRECONDITIONER_FLOOR * merit.rho / merit.scales.variables**2
         self._diagonal = maximum(curved + stiff + damping + floor, merit.lagrangian.precision.tiny)
         self.curvature = curvature._replace(diagonal=curved)
@@ -54,8 +55,8 @@ class MatrixFreeSystem:
 
     def solve(self, b: Array) -> Array:
         def times(p: Array) -> Array:
-            parts = zip(self._lagrangian.groups, self._jacobians, self._stiffness, strict=True)
-            forces = (j.force(group.stiffen(s, j.slopes(p))) for group, j, s in parts)
+            slopes = [jacobian.slopes(p) for jacobian in self._jacobians]
+            forces = forces_of(self._jacobians, self._stiffness.times(self._lagrangian, slopes))
             return sum(forces, self.bend(p) + self._damping * p)
 
         limits = {"tol": constants.CG_TOL, "maxiter": constants.MOST_CG_STEPS}

@@ -31,6 +31,7 @@ def has_settled(inner: Inner, found: Measurement, tol: Array) -> Array:
 
 
 def is_over(
+    lagrangian: Lagrangian,
     phase: Array,
     subproblem: Subproblem,
     natural_rho: Array,
@@ -49,8 +50,9 @@ def is_over(
         | (stationary & has_settled(inner, found, tol)),
         found.gradient_norm <= constants.FEASIBILITY_ACCURACY * inner.gradient_norm,
     )
-    # A feasibility test has nothing to update but a barrier.
-    converged &= (inner.steps > 0) & ~(is_in(phase, *_TESTS) & (subproblem.barrier == 0))
+    converged &= inner.steps > 0
+    if not lagrangian.kinked:  # a feasibility test then has nothing to update but a barrier
+        converged &= ~(is_in(phase, *_TESTS) & (subproblem.barrier == 0))
     return converged | is_stuck(inner) | is_exhausted(inner)
 
 
@@ -75,7 +77,8 @@ def updated(
         short &= slow | (outer.updates == 0)
     # Too large a ρ shows as a subproblem that Newton's method cannot finish.
     lowering = polishing & (exhausted | (stuck & (found.stationarity > found.primal)))
-    raising = ((short & polishing) | is_in(phase, Phase.LEAST_VIOLATION)) & ~exhausted & ~lowering
+    sharpening = is_in(phase, Phase.LEAST_VIOLATION) | (testing & bool(lagrangian.kinked))
+    raising = ((short & polishing) | sharpening) & ~exhausted & ~lowering
     raising &= subproblem.rho < natural_rho * lagrangian.precision.stiffest
     rho = where(lowering, subproblem.rho / constants.RHO_GROWTH, subproblem.rho)
     rho = where(raising, rho * constants.RHO_GROWTH, rho)
@@ -83,10 +86,10 @@ def updated(
     floor = constants.BARRIER_GAP * tol * (1 + abs(found.objective)) / lagrangian.n
     floor = where(polishing, floor, lagrangian.precision.tiny)
     barrier = maximum(constants.BARRIER_SHRINK * subproblem.barrier, floor)
-    kept = testing | (exhausted & ~promising)
-    pairs = zip(subproblem.multipliers, found.multipliers, strict=True)
+    unfinished = exhausted & ~promising
+    parts = zip(lagrangian.holders, subproblem.multipliers, found.multipliers, strict=True)
     subproblem = Subproblem(
-        [where(kept, y, u) for y, u in pairs],
+        [where(unfinished if h.is_kink else unfinished | testing, y, u) for h, y, u in parts],
         rho,
         where(subproblem.barrier > 0, barrier, 0),
     )

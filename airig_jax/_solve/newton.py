@@ -1,6 +1,6 @@
 """One damped semismooth Newton step on ψ: proposing it, and learning from how it went."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from .line import Line, Trial, line_minimum
 from .matrix_free import MatrixFreeSystem
 from .merit import Merit
 from .state import Curvature, Groups, Inner, Point, Proposal, Step
+from .stiffness import Stiffness
 
 
 class NewtonSystem(Protocol):
@@ -37,7 +38,7 @@ def newton_system(
     merit: Merit,
     x: Array,
     jacobians: list[Jacobian],
-    response: tuple[Groups, list[Any]],
+    response: tuple[Groups, Stiffness],
     damping: Array,
     curvature: Curvature,
 ) -> NewtonSystem:
@@ -82,7 +83,16 @@ def proposed(
     system = newton_system(merit, x, jacobians, response, damping, curvature)
     radius, budget = constants.LONGEST_STEP * size, clip(budget, 1, constants.MOST_MODEL_PASSES)
     if isinstance(system, DenseSystem) and following.is_worthwhile(merit, jacobians):
-        model = point.rows, jacobians, system, response[1], guesses, gradient, damping, radius
+        model = (
+            point.rows,
+            jacobians,
+            system,
+            response[1].groups,
+            guesses,
+            gradient,
+            damping,
+            radius,
+        )
         (direction, aims), passes = following.followed(merit, *model), np.int32(1)
     else:
         aims, (direction, passes) = None, system.direction(point, gradient, radius, budget)
@@ -92,7 +102,7 @@ def proposed(
 
     slopes = [jacobian.slopes(direction) for jacobian in jacobians]
     pressure = sum(
-        group.pressure(u) for group, u in zip(lagrangian.groups, response[0], strict=True)
+        group.pressure(u) for group, u in zip(lagrangian.groups, response[0], strict=False)
     )
     sums = [gradient * direction, pull * direction, system.bend(direction) * direction]
     descent, cost_slope, bend, square, pressed = reduced(
@@ -110,7 +120,7 @@ def proposed(
     rounding = precision.short_sum * (spread + pressed)
     step = Step(direction, length, rounding, slopes, descent, precision.short_sum * norm)
     if aims is None:
-        aims = [p.aim(*each) for p, *each in zip(merit.penalties, *response, slopes, strict=True)]
+        aims = merit.aims(*response, slopes)
     untried = length, np.int32(0), np.False_
     proposal = Proposal(step, aims, gradient_norm, isfinite(slope), endless, passes, *untried)
     return proposal, system.curvature

@@ -21,6 +21,7 @@ class Phase(enum.IntEnum):
     RUNAWAY = -5  # the same from the start, after the objective fell without limit
     LEAST_VIOLATION = -6  # there is none: minimise the violation in the user's units
     AIRIG = -7  # aIR-IG to the end, because the polish is off or has stuck at a kink
+    WAKE = -8  # the host gives dormant norms their multipliers, and starts again
 
 
 INCREMENTAL = Phase.WARM_UP, Phase.AIRIG
@@ -41,7 +42,8 @@ class Events(NamedTuple):
     feasible: Array
     infeasible: Array  # proved by the multipliers
     settled: Array  # the least violation has had its updates
-    stuck_at_a_kink: Array  # stalled above the rounding error, with a kinked function
+    near_a_dormant_corner: Array
+    stuck_at_a_kink: Array  # stalled above the rounding error, with an unrecognised kink
     blocked: Array  # stalled, against values that are not finite
     stalled: Array
     otherwise: Array = np.True_
@@ -54,6 +56,7 @@ TRANSITIONS: dict[Phase, tuple[tuple[str, Phase | Status], ...]] = {
         ("not_finite", Status.NON_FINITE),
         ("ran_away", Phase.RUNAWAY),
         ("promising", Phase.CHECK),
+        ("near_a_dormant_corner", Phase.WAKE),
         ("doubtful", Phase.FEASIBILITY),
         ("stuck_at_a_kink", Phase.AIRIG),
         ("blocked", Status.NON_FINITE),
@@ -68,6 +71,7 @@ TRANSITIONS: dict[Phase, tuple[tuple[str, Phase | Status], ...]] = {
         ("not_finite", Status.NON_FINITE),
         ("feasible", Phase.POLISH),
         ("infeasible", Phase.LEAST_VIOLATION),
+        ("near_a_dormant_corner", Phase.WAKE),
         ("stalled", Phase.POLISH),
     ),
     Phase.RUNAWAY: (

@@ -121,8 +121,8 @@ def proposed(
     epochs = clip(minimum(allowed, settings.max_epochs - done), 0, planned)
     shape = lagrangian.full
     penalties = [
-        (shape(group.shape, 0) + penalty.shift, penalty.rho)  # type: ignore[attr-defined]
-        for group, penalty in zip(lagrangian.terms, merit.penalties, strict=False)
+        (shape(group.shape, 0) + penalty.shift, penalty.rho)
+        for group, penalty in zip(lagrangian.limits.values(), merit.row_penalties(), strict=True)
     ]
     given = merit.scales.variables, penalties, _reach(merit, stride), stride.direction_norm
     average, direction_norm = _epochs(lagrangian, x, *given, epochs)

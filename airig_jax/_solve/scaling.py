@@ -4,39 +4,39 @@ import math
 
 import numpy as np
 
-from . import constants
+from . import constants, kink_survey
 from .arrays import Array, clip, exp, log, maximum, reduced, sign, sqrt, total, where
 from .curvature import cost_diagonal, refreshed
 from .flow import choose, when, while_loop
 from .jacobians import Jacobian
 from .lagrangian import Lagrangian
 from .phases import Phase, is_in
-from .state import Groups, Point, Scales, State
+from .state import Groups, Point, Scales, Sizes, State, Subproblem
 
 
 def unknown_scales(lagrangian: Lagrangian, x: Array, slope: Array) -> Scales:
     zero, one = lagrangian.number(0), lagrangian.number(1)
     rows = [lagrangian.full(group.shape, 1) for group in lagrangian.groups]
     ones, zeros = lagrangian.full(x.shape, 1), lagrangian.full(x.shape, 0)
-    return Scales(ones, rows, zeros, x, zero, one, slope, np.int32(constants.FIRST_SWEEPS))
+    kinks = [kink_survey.unknown(term, lagrangian) for term in lagrangian.kinked]
+    return Scales(ones, rows, zeros, x, zero, one, slope, np.int32(constants.FIRST_SWEEPS), kinks)
 
 
 def in_current_units(
     lagrangian: Lagrangian, state: State, jacobians: list[Jacobian], live: Array
 ) -> State:
     """The state with the costs' Hessian and the scales brought up to date, if they are due."""
-    point, units = state.point, (state.scales, state.subproblem.rho)
+    point, units = state.point, (state.scales, state.subproblem)
     # ψ must stay the same while a step is being shortened.
     due = live & (state.scales.sweeps_due > 0) & (state.proposal.failures == 0)
     wanted = due | (live & ~is_in(state.course.phase, Phase.AIRIG, Phase.CHECK))
     curvature = refreshed(lagrangian, state.curvature, point.x, wanted)
 
-    def rescale() -> tuple[Scales, Array]:
+    def rescale() -> tuple[Scales, Subproblem]:
         curving = cost_diagonal(lagrangian, curvature, point.x)
         return _rescaled(lagrangian, point, jacobians, curving, *units)
 
-    scales, rho = when(due, rescale, units)
-    subproblem = state.subproblem._replace(rho=rho)
+    scales, subproblem = when(due, rescale, units)
     return state._replace(scales=scales, curvature=curvature, subproblem=subproblem)
 
 
@@ -46,24 +46,50 @@ def _rescaled(
     jacobians: list[Jacobian],
     curving: Array,
     scales: Scales,
-    rho: Array,
-) -> tuple[Scales, Array]:
+    subproblem: Subproblem,
+) -> tuple[Scales, Subproblem]:
     """The scales after the sweeps that are due; the first time, with the ρ that they imply.
 
     `curving` is the diagonal of the costs' Hessian.
     """
     first = scales.distance == 0
 
-    def sweep(scales: Scales) -> Scales:
-        scales = _with_rows_balanced(lagrangian, point, jacobians, scales)
-        scales = choose(first, lambda: _with_sizes(lagrangian, point, curving, scales), scales)
+    def sweep(carry: tuple[Scales, Groups]) -> tuple[Scales, Groups]:
+        scales = _with_rows_balanced(lagrangian, point, jacobians, carry[0])
+        scales, sizes, sides = _with_kinks_measured(lagrangian, point, scales)
+        scales = choose(
+            first, lambda: _with_sizes(lagrangian, point, curving, scales, sizes), scales
+        )
         last = scales._replace(sweeps_due=np.int32(0))
         more = scales.sweeps_due > 1
-        return choose(more, lambda: _with_units(lagrangian, point, curving, scales), last)
+        return choose(more, lambda: _with_units(lagrangian, point, curving, scales), last), sides
 
-    scales = while_loop(lambda scales: scales.sweeps_due > 0, sweep, scales)
-    warm = scales.rho * sqrt(clip(rho / scales.rho, 1, constants.MOST_WARM_RATIO))
-    return scales, where(first, warm, rho)
+    multipliers = list(subproblem.multipliers)
+    kinks = [i for i, holder in enumerate(lagrangian.holders) if holder.is_kink]
+    start = scales, [multipliers[i] for i in kinks]
+    scales, sides = while_loop(lambda carry: carry[0].sweeps_due > 0, sweep, start)
+    # With a subgradient for its multiplier, a kink is smoothed only on the far side of its corner.
+    for i, side in zip(kinks, sides, strict=True):
+        unset = first & (multipliers[i] == 0).all(axis=-1, keepdims=True)
+        multipliers[i] = where(unset, side, multipliers[i])
+    warm = scales.rho * sqrt(clip(subproblem.rho / scales.rho, 1, constants.MOST_WARM_RATIO))
+    return scales, subproblem._replace(
+        multipliers=multipliers, rho=where(first, warm, subproblem.rho)
+    )
+
+
+def _with_kinks_measured(
+    lagrangian: Lagrangian, point: Point, scales: Scales
+) -> tuple[Scales, list[Sizes], Groups]:
+    """Also what the terms with kinks say of the problem's size, and a subgradient of each kink."""
+    found = [
+        term.run(kink_survey.calibrated, point.x, scales.variables, point.rows[groups], old.plain)
+        for term, (groups, _), old in zip(
+            lagrangian.kinked, lagrangian.places, scales.kinks, strict=True
+        )
+    ]
+    scales = scales._replace(kinks=[calibration for calibration, _, _ in found])
+    return scales, [sizes for _, sizes, _ in found], [u for _, _, sides in found for u in sides]
 
 
 def _with_rows_balanced(
@@ -95,20 +121,17 @@ def _with_rows_balanced(
     return scales._replace(rows=weights, columns=columns, measured_at=x)
 
 
-def _with_sizes(lagrangian: Lagrangian, point: Point, curving: Array, scales: Scales) -> Scales:
+def _with_sizes(
+    lagrangian: Lagrangian, point: Point, curving: Array, scales: Scales, kinks: list[Sizes]
+) -> Scales:
     """The scales with a typical distance and ρ, from the values at the start."""
     units = scales.variables
     pulls = (units * point.cost_gradient) ** 2
     size, pull, stiff, slope = reduced(
         [(point.x / units) ** 2, pulls, abs(curving) * units**2], [abs(point.cost_gradient)]
     )
-    sums = [(lagrangian.number(0),) * 4]
-    for group, rows, weights in zip(lagrangian.groups, point.rows, scales.rows, strict=True):
-        distances = group.distances(rows) * sqrt(weights)
-        counted = (distances > 0) & (distances < np.inf)
-        strength = 0 * weights if group.hard else group.upper**2 / weights
-        logs, excess = log(where(counted, distances, 1)), group.excess(rows) ** 2 * weights
-        sums.append(group.reduced([counted.astype(rows.dtype), logs, excess, strength]))
+    parts = zip(lagrangian.groups, point.rows, scales.rows, strict=True)
+    sums = [(lagrangian.number(0),) * 4, *kinks, *(group.sizes(g, w) for group, g, w in parts)]
     count, logs, excess, strength = map(total, zip(*sums, strict=True))
 
     size, distance = sqrt(size), where(count > 0, exp(logs / maximum(count, 1)), 0)

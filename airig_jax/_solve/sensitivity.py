@@ -4,8 +4,8 @@ With the active rows held fixed, a solution z = (x, y) is a stationary point of 
 Lagrangian, F(z, θ) = 0, so dz = −K⁻¹ ∂F/∂θ dθ with the symmetric K = ∂F/∂z.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,13 @@ from . import constants
 from .arrays import Array, reduced
 from .curvature import refreshed
 from .flow import while_loop
+from .held_kinks import HeldKinks
 from .lagrangian import Lagrangian
 from .merit import Merit
 from .newton import newton_system
 from .phases import Phase, code
 from .state import Groups, State, Subproblem
+from .stiffness import Stiffness
 
 # So many doublings of the Hessian's sample reach all the records.
 _ALL_RECORDS = 64
@@ -28,12 +30,13 @@ _ALL_RECORDS = 64
 
 class Solution(NamedTuple):
     x: Array
-    multipliers: Groups
+    multipliers: Groups  # for a kink, the change in its force
 
 
 def solution_of(lagrangian: Lagrangian, state: State) -> Solution:
     x, multipliers = state.logbook.best[:2]
-    multipliers = list(multipliers)
+    pairs = zip(lagrangian.holders, multipliers, strict=True)
+    multipliers = [jnp.zeros_like(u) if holder.is_kink else u for holder, u in pairs]
     for i, group in enumerate(lagrangian.groups):
         rho = state.scales.rho / state.scales.variables**2
         x, multipliers[i] = group.aligned(x, multipliers[i], rho)
@@ -49,39 +52,47 @@ class Linearisation:
         if lagrangian.dense:
             # A larger ρ needs fewer refinements, but is harder on conjugate gradients.
             rho = jnp.maximum(rho, scales.rho / lagrangian.precision.loose)
-        self._rho, self._rhos = rho, [rho * weights for weights in scales.rows]
         # The check that ended the solve evaluated these rows. After any other end nothing counts.
-        parts = zip(
-            lagrangian.groups,
-            state.point.rows,
-            self._solution.multipliers,
-            scales.rows,
-            strict=True,
-        )
-        self._active = [
-            group.active(rows, u, scales.rho * weights, barrier)
-            for group, rows, u, weights in parts
+        rows, y = state.point.rows, state.logbook.best.multipliers
+        course = state.course._replace(phase=code(Phase.CHECK))
+        merit = Merit(lagrangian, Subproblem(y, rho, barrier), scales, course)
+        self._active = {
+            i: lagrangian.groups[i].active(
+                rows[i], self._solution.multipliers[i], scales.rho * scales.rows[i], barrier
+            )
+            for i in merit.penalties
+        }
+        self._kinks = [
+            HeldKinks(term, rows[groups], smoothing, rho, scales.rho)
+            for term, smoothing, groups, _ in merit.kinked
         ]
+        self._weights = [*scales.rows, *(w for held in self._kinks for w in held.weights)]
+        self._rho, self._rhos = rho, [rho * weights for weights in self._weights]
 
-    def _pressed(self, lagrangian: Lagrangian, rows: Groups, multipliers: Groups) -> Groups:
-        parts = zip(lagrangian.groups, rows, multipliers, self._rhos, self._active, strict=True)
-        return [group.pressed(*arrays) for group, *arrays in parts]
+    def _kinked(self, lagrangian: Lagrangian) -> Iterator[Any]:
+        return zip(self._kinks, lagrangian.kinked, lagrangian.places, strict=True)
 
     def conditions(self, lagrangian: Lagrangian, solution: Solution) -> Solution:
         """F, as far as its derivatives go."""
         x, y = solution
         _, gradient, rows = lagrangian.values(x)
-        u = self._pressed(lagrangian, rows, y)
+        u, gaps = list(rows), list(map(jnp.zeros_like, y))
+        for i, active in self._active.items():
+            u[i] = lagrangian.groups[i].pressed(rows[i], y[i], self._rhos[i], active)
+            gaps[i] = (u[i] - y[i]) / self._rhos[i]
+        for held, term, (groups, holders) in self._kinked(lagrangian):
+            u[groups], gaps[holders] = held.conditions(term, rows[groups], y[holders])
         forces = [g.force(x, v) for g, v in zip(lagrangian.groups, u, strict=True)]
-        gaps = [(new - old) / rho for new, old, rho in zip(u, y, self._rhos, strict=True)]
         return Solution(sum(forces, gradient), gaps)
 
     def value(self, lagrangian: Lagrangian, solution: Solution) -> Array:
         """A function whose derivative in the parameters is the optimal value's."""
-        cost, _, rows = lagrangian.values(solution.x)
-        given = rows, solution.multipliers, self._rhos, self._active
-        parts = zip(lagrangian.groups, *given, strict=True)
-        return sum((group.worth(*arrays).sum() for group, *arrays in parts), cost)
+        (value, _, rows), y = lagrangian.values(solution.x), solution.multipliers
+        for i, active in self._active.items():
+            value += lagrangian.groups[i].worth(rows[i], y[i], self._rhos[i], active).sum()
+        for held, term, (groups, holders) in self._kinked(lagrangian):
+            value += held.worth(term, rows[groups], y[holders])
+        return value
 
     def solve(
         self, lagrangian: Lagrangian, times: Callable[[Solution], Solution], b: Solution
@@ -91,8 +102,10 @@ class Linearisation:
         scales, groups = state.scales, lagrangian.groups
         course = state.course._replace(phase=code(Phase.POLISH))
         merit = Merit(lagrangian, Subproblem(y, self._rho, lagrangian.number(0)), scales, course)
-        parts = zip(groups, y, self._rhos, self._active, strict=True)
-        stiffness = [group.held_stiffness(x, *arrays) for group, *arrays in parts]
+        own = {
+            i: groups[i].held_stiffness(x, y[i], self._rhos[i], a) for i, a in self._active.items()
+        }
+        stiffness = Stiffness(own, [held.model for held in self._kinks])
         damping = precision.eps * scales.rho / scales.variables**2
         curvature = state.curvature._replace(outdated=np.True_, refreshes=np.int32(_ALL_RECORDS))
         curvature = refreshed(lagrangian, curvature, x, np.True_)
@@ -100,8 +113,9 @@ class Linearisation:
         system = newton_system(merit, x, jacobians, (y, stiffness), damping, curvature)
 
         def norm(residual: Solution) -> Array:
-            parts = zip(groups, residual.multipliers, self._rhos, scales.rows, strict=True)
-            squares = (g.reduced([(r * rho) ** 2 / w])[0] for g, r, rho, w in parts)
+            parts = zip(residual.multipliers, self._rhos, self._weights, strict=True)
+            sharded = lagrangian.bound.layout is not None
+            squares = (reduced([(r * rho) ** 2 / w], sharded=sharded)[0] for r, rho, w in parts)
             return jnp.sqrt(sum(squares, reduced([(scales.variables * residual.x) ** 2])[0]))
 
         def refine(now: _Refinement) -> _Refinement:

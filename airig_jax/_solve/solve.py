@@ -14,6 +14,7 @@ from .._problem.trees import (
     as_floats,
     cast_floats,
     dtype_of,
+    replace,
     require,
     require_count,
     require_like,
@@ -22,6 +23,7 @@ from .._tracing.context import on_host
 from . import host
 from .affinity import check_equalities
 from .constants import DEFAULT_TOL
+from .dormancy import dormant_terms
 from .implicit import differentiable_solve
 from .lifecycle import Start, blank_state
 from .scaled_airig import warm_up_epochs
@@ -86,14 +88,22 @@ def solve(
         x0, earlier = _warm_start(warm_start, x0)
 
     resumed = None if state is None else opened(state)
+    dormant = dormant_terms(bound, wakes=on_host())
+    # A state goes on with the norms awake that it had awake.
+    if resumed is not None and set(resumed.labels.dormant) <= set(dormant_terms(bound, True)):
+        dormant = resumed.labels.dormant
+    problem = replace(problem, _dormant=dormant)
     if resumed is not None:
         require_like(resumed, blank_state(problem), "state belongs to another problem or x0")
     check_equalities(problem)
 
     start, done = Start(x0, earlier, resumed), np.int32(0) if resumed is None else resumed.epochs
-    kinked = any(term.rows.kinked for term in bound.terms)
+    wakes = bool(dormant and polish and on_host())
+    kinked = any(term.rows.kinks.unrecognised for term in bound.terms) or (dormant and not wakes)
     limits = cast_floats(tol, dtype), done + np.int32(max_epochs), np.int32(airig_epochs)
-    settings = Settings(*limits, bool(polish), not polish or airig_epochs > 0 or kinked)
+    settings = Settings(
+        *limits, bool(polish), bool(not polish or airig_epochs > 0 or kinked), wakes
+    )
     if on_host():
         return host.drive(problem, start, jax.device_get(settings), time_limit, progress, callback)
     if time_limit is not None or progress or callback is not None:

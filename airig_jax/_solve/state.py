@@ -1,16 +1,19 @@
 """What `solve` carries from one turn to the next, in one part for each stage.
 
 A *group* is an array of rows, with multipliers of the same shape (see `groups.py`). `Groups` is a
-list with one array for each.
+list with one array for each. A list of multipliers goes on with those of the terms with kinks.
 """
 
 import enum
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
+
 from .._problem.result import History, Work
 from .._problem.trees import STATIC, pytree
-from .arrays import Array
+from .arrays import Array, log, reduced, where
 from .packing import Packing
 
 Groups = list[Array]
@@ -27,6 +30,7 @@ class Settings:
     warm_up_epochs: Any
     polish: bool = field(metadata=STATIC)
     uses_airig: bool = field(metadata=STATIC)  # if not, a program is built without it
+    wakes: bool = field(default=False, metadata=STATIC)  # the host can wake dormant norms
 
 
 class Point(NamedTuple):
@@ -46,6 +50,35 @@ class Subproblem(NamedTuple):
     barrier: Array  # the weight of a barrier on the bounds, or 0
 
 
+class Sizes(NamedTuple):
+    """Sums over some rows or kinks, in scaled units, from which the natural ρ follows."""
+
+    distances: Array  # how many say how far the start is from them
+    logs: Array  # of those distances
+    excess: Array  # the squared violation
+    strength: Array  # the squared force of the objective's
+
+    @classmethod
+    def of(
+        cls, distances: Array, excess: Array = 0, strength: Array = 0, sharded: bool = True
+    ) -> "Sizes":
+        counted = (distances > 0) & (distances < np.inf)
+        logs = log(where(counted, distances, 1))
+        parts = [counted.astype(logs.dtype), logs, excess + 0 * logs, strength + 0 * logs]
+        return cls(*reduced(parts, sharded=sharded))
+
+
+class Calibration(NamedTuple):
+    """The units of a term with kinks."""
+
+    steepness: Groups  # ‖scaled gradient‖ of each kink's z
+    signs: Groups  # 1 where a `where` is a maximum, and −1 a minimum; None for other kinks
+    compared: Groups  # the steepness of what each `where`, and then each switch, compares
+    rows: Array  # as in `Scales`
+    drift: Groups  # the leaves' slopes along a direction of no special kind
+    plain: Array  # its kinks cancel, so they are differentiated as they stand
+
+
 class Scales(NamedTuple):
     """The units in which rows and variables are all of about the same size."""
 
@@ -57,6 +90,7 @@ class Scales(NamedTuple):
     rho: Array  # the natural one
     slope: Array  # the largest entry of the costs' gradient at the first start
     sweeps_due: Array
+    kinks: list[Calibration]
 
 
 class Curvature(NamedTuple):
@@ -151,6 +185,15 @@ class Logbook(NamedTuple):
     next_entry: Array  # the epoch from which the last one is no longer replaced
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Labels:
+    """What a state's arrays belong to."""
+
+    multipliers: tuple[str | None, ...]  # the names of their holders
+    dormant: tuple[int, ...]  # as in `Problem`
+
+
 class State(NamedTuple):
     point: Point
     proposal: Proposal
@@ -163,10 +206,15 @@ class State(NamedTuple):
     course: Course
     logbook: Logbook
     work: Work
+    labels: Labels
 
     @property
     def epochs(self) -> Array:
-        return self.work.airig_epochs + self.work.polish_epochs
+        return epochs_of(self.work)
+
+
+def epochs_of(work: Work) -> Array:
+    return work.airig_epochs + work.polish_epochs
 
 
 @pytree

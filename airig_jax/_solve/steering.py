@@ -1,14 +1,17 @@
 """What a measurement means, and how the next phase begins."""
 
+import functools
+import operator
 from typing import NamedTuple
 
 import numpy as np
 
-from . import constants, multipliers
+from . import constants, kink_survey, multipliers
 from .arrays import Array, norm, reduced, where, zeros_like
 from .certificates import Measurement
 from .flow import choose, when
 from .lagrangian import Lagrangian
+from .merit import Merit
 from .newton import fresh_inner
 from .phases import INCREMENTAL, NEWTON, Events, Phase, code, is_in, is_running
 from .scaled_airig import fresh_stride
@@ -20,11 +23,11 @@ class Judgement(NamedTuple):
     over: Array  # the subproblem
     subproblem: Subproblem  # the next one if so
     outer: Outer
+    cancelling: list[Array]  # for each term with kinks, whether they were just found to cancel
 
 
-def judged(
-    lagrangian: Lagrangian, state: State, found: Measurement, settings: Settings
-) -> Judgement:
+def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -> Judgement:
+    lagrangian = merit.lagrangian
     phase, inner, scales, tol = state.course.phase, state.inner, state.scales, settings.tol
     by_newton, accurate = is_in(phase, *NEWTON), found.error <= tol
     if settings.polish:
@@ -36,7 +39,7 @@ def judged(
     promising = accurate & settled
 
     given = phase, state.subproblem, scales.rho, inner, state.outer, found, tol
-    over = promising | (by_newton & multipliers.is_over(*given))
+    over = promising | (by_newton & multipliers.is_over(lagrangian, *given))
     subproblem, outer = choose(
         over,
         lambda: multipliers.updated(lagrangian, *given, promising),
@@ -47,23 +50,49 @@ def judged(
     stalled = where(by_newton, outer.setbacks >= constants.PATIENCE, spent)
     stagnant = over & (outer.stagnant >= constants.SUSPICIOUS_STAGNATION) & found.farkas.excludes(1)
     rounding = state.logbook.best.error < lagrangian.precision.attainable
+    confirmed = found.finite & accurate & found.convex
+    infeasible = found.farkas.proves_infeasibility(lagrangian.precision)
+    deciding = stalled | where(is_in(phase, Phase.CHECK), confirmed, infeasible & ~merit.optimising)
+    cancelling = _cancelling(merit, state, tol, deciding)
+    trusted = ~functools.reduce(operator.or_, cancelling, np.False_)
+    stalled = stalled & trusted
     events = Events(
         not_finite=~found.finite,
         warmed_up=state.epochs >= settings.warm_up_epochs,
         promising=promising,
-        confirmed=found.finite & accurate & found.convex,
+        confirmed=confirmed & trusted,
         unpolished=np.bool_(not settings.polish),
         ran_away=_has_run_away(lagrangian, state, found),
         doubtful=~state.course.feasibility_tested & (found.violation > tol) & (stalled | stagnant),
         feasible=found.violation <= tol,
-        infeasible=found.farkas.proves_infeasibility(lagrangian.precision),
+        infeasible=infeasible & trusted,
         settled=outer.updates >= constants.LEAST_VIOLATION_UPDATES,
+        near_a_dormant_corner=_is_sharp(state) | (stalled & ~rounding)
+        if settings.wakes
+        else np.False_,
         # aIR-IG gets past kinks, but not past the limits of the arithmetic.
-        stuck_at_a_kink=stalled & lagrangian.kinked & ~rounding,
-        blocked=stalled & inner.blocked & ~(by_newton & lagrangian.kinked),
+        stuck_at_a_kink=stalled & lagrangian.unrecognised & ~rounding,
+        blocked=stalled & inner.blocked & ~(by_newton & lagrangian.unrecognised),
         stalled=stalled,
     )
-    return Judgement(events, over, subproblem, outer)
+    return Judgement(events, over, subproblem, outer, cancelling)
+
+
+def _cancelling(merit: Merit, state: State, tol: Array, deciding: Array) -> list[Array]:
+    def surveyed() -> list[Array]:
+        return [
+            term.run(kink_survey.cancels, state.point.rows[groups], smoothing, tol)
+            for term, smoothing, groups, _ in merit.kinked
+        ]
+
+    return when(deciding, surveyed, [np.False_] * len(merit.kinked)) if merit.kinked else []
+
+
+def _is_sharp(state: State) -> Array:
+    """A norm curves without limit towards its corner, and Newton's method crawls there."""
+    (peak,) = reduced(peaks=[state.curvature.diagonal * state.scales.variables**2])
+    sharp = peak > constants.SHARP_CURVATURE * state.scales.rho
+    return sharp | multipliers.is_exhausted(state.inner)
 
 
 def _has_run_away(lagrangian: Lagrangian, state: State, found: Measurement) -> Array:
@@ -95,10 +124,13 @@ def entered(
     guarding = state.inner.blocked & (following == phase) & is_in(phase, *NEWTON)
     guarding = guarding & (state.subproblem.barrier == 0) if lagrangian.guarded else np.False_
 
+    # ψ changes when a term's kinks become plain.
+    recast = functools.reduce(operator.or_, judgement.cancelling, np.False_)
+
     x, barrier = _relocated(lagrangian, state, found, following, changed, guarding, tol)
     subproblem = choose(
         anew,
-        lambda: _first_subproblem(judgement.subproblem, following, state.scales.rho),
+        lambda: _first_subproblem(lagrangian, judgement.subproblem, following, state.scales.rho),
         judgement.subproblem._replace(
             barrier=where(guarding, barrier, judgement.subproblem.barrier)
         ),
@@ -106,17 +138,21 @@ def entered(
     # Stagnation and null steps may mean that the advanced rows have drifted from the true ones.
     drifted = over & ((judgement.outer.stagnant > 0) | multipliers.is_stuck(state.inner))
     move = where(is_in(following, *INCREMENTAL), code(Move.AIRIG), code(Move.NEWTON))
-    move = where(changed | guarding | drifted, code(Move.EVALUATE), move)
+    move = where(changed | guarding | drifted | recast, code(Move.EVALUATE), move)
     away = is_in(phase, Phase.CHECK, Phase.FEASIBILITY)
     tested = state.course.feasibility_tested | is_in(following, Phase.FEASIBILITY, Phase.RUNAWAY)
     paused = where(away, state.course.paused, state.point.x)
-    inner = state.inner
+    inner, sweeps_due = state.inner, _sweeps_due(lagrangian, state, found, over)
+    pairs = zip(state.scales.kinks, judgement.cancelling, strict=True)
+    kinks = [known._replace(plain=known.plain | cancels) for known, cancels in pairs]
     return state._replace(
         point=state.point._replace(x=x),
         subproblem=subproblem,
-        scales=state.scales._replace(sweeps_due=_sweeps_due(lagrangian, state, found, over)),
-        inner=choose(over | anew, lambda: fresh_inner(lagrangian, inner.damping), inner),
-        outer=choose(anew | guarding, lambda: multipliers.fresh_outer(lagrangian), judgement.outer),
+        scales=state.scales._replace(sweeps_due=sweeps_due, kinks=kinks),
+        inner=choose(over | anew | recast, lambda: fresh_inner(lagrangian, inner.damping), inner),
+        outer=choose(
+            anew | guarding | recast, lambda: multipliers.fresh_outer(lagrangian), judgement.outer
+        ),
         stride=choose(anew, lambda: fresh_stride(lagrangian), state.stride),
         course=Course(following, move, state.course.start, paused, tested),
     )
@@ -154,12 +190,15 @@ def _relocated(
     return when(checking | falling_back | guarding, in_the_domain, (x, barrier))
 
 
-def _first_subproblem(last: Subproblem, phase: Array, natural_rho: Array) -> Subproblem:
+def _first_subproblem(
+    lagrangian: Lagrangian, last: Subproblem, phase: Array, natural_rho: Array
+) -> Subproblem:
     """Multipliers from a kink that the polish stuck at, or from an infeasible problem, mislead."""
     by_airig, least = is_in(phase, Phase.AIRIG), is_in(phase, Phase.LEAST_VIOLATION)
     rho = where(least, constants.LEAST_VIOLATION_RHO * natural_rho, last.rho)
+    pairs = zip(lagrangian.holders, last.multipliers, strict=True)
     return Subproblem(
-        [where(by_airig | least, zeros_like(y), y) for y in last.multipliers],
+        [y if holder.is_kink else where(by_airig | least, zeros_like(y), y) for holder, y in pairs],
         where(by_airig, constants.AIRIG_RHO * natural_rho, rho),
         where(by_airig, 0, last.barrier),
     )
@@ -168,7 +207,8 @@ def _first_subproblem(last: Subproblem, phase: Array, natural_rho: Array) -> Sub
 def _sweeps_due(lagrangian: Lagrangian, state: State, found: Measurement, over: Array) -> Array:
     """Curved rows are measured again between subproblems, if x has moved far."""
     scales = state.scales
-    if all(group.affine for group in lagrangian.groups):
+    straight = all(term.split.piecewise_affine for term in lagrangian.kinked)
+    if straight and all(group.affine for group in lagrangian.groups):
         return scales.sweeps_due
 
     def due() -> Array:

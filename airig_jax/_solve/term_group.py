@@ -1,8 +1,9 @@
 """The group of a term other than a `Cost`."""
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,9 +11,10 @@ from .._problem.passes import Passes
 from .._problem.rows import Block
 from . import constants, derivatives
 from .arrays import Array, where
-from .groups import Group
+from .groups import Account, Group
 from .jacobians import Jacobian, PassJacobian
-from .penalties import IntervalPenalty, Penalty
+from .penalties import IntervalPenalty
+from .state import Sizes
 
 if TYPE_CHECKING:
     from .lagrangian import Lagrangian
@@ -28,7 +30,8 @@ class TermGroup(Group):
     def __init__(self, term: Passes, lagrangian: "Lagrangian") -> None:
         rows = term.rows
         self.term, self._idle = term, lagrangian.precision.idle
-        self.name = f"term{lagrangian.bound.all_terms.index(term)}"
+        terms = lagrangian.bound.all_terms
+        self.name = f"term{terms.index(term)}" if term in terms else None
         self.shape = rows.records.size, rows.width
         self.affine, self.hard, self.one_sided = rows.affine, rows.is_constraint, rows.one_sided
         self.sharded = term.sharded
@@ -57,7 +60,7 @@ class TermGroup(Group):
     def jacobian(self, lagrangian: "Lagrangian", x: Array) -> Jacobian:
         return PassJacobian(functools.partial(lagrangian.on_group, self), x)
 
-    def penalty(self, merit: "Merit", y: Array, weights: Array) -> Penalty:
+    def penalty(self, merit: "Merit", y: Array, weights: Array) -> IntervalPenalty:
         shift, rho = where(merit.optimising, y, 0), merit.rho * weights
         if self.hard:
             rho = where(merit.in_user_units, merit.rho_in_user_units(), rho)
@@ -93,6 +96,27 @@ class TermGroup(Group):
 
     def squared_rows(self, x: Array, units: Array) -> Array:
         return derivatives.squared_rows(self.term, x, units)
+
+
+class LeafGroup(TermGroup):
+    """Leaves of a term with kinks. They have no penalty of their own; u is the force on them."""
+
+    def __init__(self, front: Passes, owner: TermGroup, lagrangian: "Lagrangian") -> None:
+        super().__init__(front, lagrangian)
+        self.hard = owner.hard
+
+    def rows(self, x: Array) -> Array:
+        _, rows = self.term.map(lambda block: (None, self.term.rows(x, block)))
+        # An infinite limit is idle, but a function that overflows is not.
+        infinite = jnp.isinf(rows) if self.affine else rows == -jnp.inf
+        return jnp.where(infinite, -self._idle * jnp.sign(jax.lax.stop_gradient(rows)), rows)
+
+    def sizes(self, rows: Array, weights: Array) -> Sizes:
+        return Sizes(*[rows.dtype.type(0)] * len(Sizes._fields))
+
+    def account(self, rows: Array, u: Array, penalty: Any, weights: Array) -> Account:
+        nothing = Account(*[rows.dtype.type(0)] * len(Account._fields))
+        return nothing._replace(load=self.reduced([u * u / weights])[0])
 
 
 def _is_small(term: Passes, n: int) -> bool:

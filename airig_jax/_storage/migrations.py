@@ -37,7 +37,7 @@ def solve_from_version_1(arrays: Arrays, problem: Problem) -> Arrays:
 
     # It numbered the terms' rows and then the bounds, and knew a simplex by its normal vector.
     lagrangian = Lagrangian(problem)
-    numbered = (group for group in lagrangian.groups if group.name not in ("planes", "coupling"))
+    numbered = [*lagrangian.limits.values(), *(g for g in lagrangian.groups if g.name == "bounds")]
     for index, group in enumerate(numbered):
         rows = old[f"{source}multipliers.rows.{index}"]
         core[f"multipliers.{group.name}"] = group.without_padding(rows)

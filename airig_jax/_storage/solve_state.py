@@ -10,10 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._problem.bound import BoundProblem
 from .._problem.problem import Problem
 from .._problem.result import History, Work
-from .._problem.trees import require_like
+from .._problem.trees import replace, require_like
 from .._solve.constants import HISTORY_SLOTS
+from .._solve.dormancy import dormant_terms
 from .._solve.lagrangian import Lagrangian
 from .._solve.lifecycle import Core, blank_state, cold_core, core_of, first_state
 from .._solve.phases import is_running
@@ -21,6 +23,7 @@ from .._solve.state import REVISION, SolveState, opened, sealed
 from .members import from_members, members, on_this_host
 
 Arrays = dict[str, np.ndarray]
+_DORMANT = "dormant"
 
 
 def setting(problem: Problem) -> dict[str, Any]:
@@ -35,22 +38,30 @@ def setting(problem: Problem) -> dict[str, Any]:
 
 def as_arrays(sealed_state: SolveState, problem: Problem) -> Arrays:
     state = opened(jax.tree.map(on_this_host, sealed_state))
+    problem = replace(problem, _dormant=state.labels.dormant)
     require_like(state, blank_state(problem), "state belongs to another problem or x0")
     core = core_of(state, midway=is_running(state.course.phase))
-    groups = zip(Lagrangian(problem).groups, core.multipliers, strict=True)
+    holders = zip(Lagrangian(problem).holders, core.multipliers, strict=True)
     stable = {
         "x": core.x,
-        "multipliers": {group.name: group.without_padding(y) for group, y in groups},
+        "multipliers": {h.name: h.without_padding(y) for h, y in holders if h.name},
         "rho": core.rho,
         "guarded": core.guarded,
         "slope": core.slope,
         "work": core.work,
         "history": jax.tree.map(lambda column: column[: core.entries], core.history),
     }
-    return members(stable, "core") | members(state, "exact")
+    return (
+        members(stable, "core")
+        | members(state, "exact")
+        | {_DORMANT: np.array(state.labels.dormant, np.int32)}
+    )
 
 
 def from_arrays(arrays: Arrays, saved_setting: Any, problem: Problem) -> SolveState:
+    possible = dormant_terms(BoundProblem(problem), wakes=True)
+    dormant = tuple(index for index in possible if index in arrays.get(_DORMANT, possible))
+    problem = replace(problem, _dormant=dormant)
     lagrangian = Lagrangian(problem)
     core = _core(arrays, lagrangian)
     if saved_setting == setting(problem):
@@ -67,11 +78,12 @@ def _core(arrays: Arrays, lagrangian: Lagrangian) -> Core:
         return array[()]
 
     blank, multipliers = cold_core(lagrangian, lagrangian.full((lagrangian.n,), 0)), []
-    for group, zeros in zip(lagrangian.groups, blank.multipliers, strict=True):
-        name = f"multipliers.{group.name}"
-        # Another version may divide the domain into other groups.
-        if f"core.{name}" in arrays:
-            zeros = group.with_padding(stored(name, group.without_padding(zeros)))
+    for holder, zeros in zip(lagrangian.holders, blank.multipliers, strict=True):
+        name, like = f"multipliers.{holder.name}", holder.without_padding(zeros)
+        # Another version may divide the domain into other groups, and find other kinks.
+        given = arrays.get(f"core.{name}")
+        if given is not None and not (holder.is_kink and given.shape != like.shape):
+            zeros = holder.with_padding(stored(name, like))
         multipliers.append(zeros)
 
     entries, history = min(len(arrays["core.history.epoch"]), HISTORY_SLOTS), {}

@@ -152,6 +152,7 @@ _COMPOUNDS = {
     "scan": _scan,
     "while": _while,
     "cond": _cond,
+    "hypot": lambda op, scope, operands: run(op.bodies[0], scope, operands),
     "custom_jvp_call": _custom_jvp,
     "custom_vjp_call": _custom_vjp,
 }

@@ -1,7 +1,7 @@
 """The traced form of a function: what it computes, apart from the numbers that it computes with."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -50,10 +50,30 @@ class Op:
     primitive: Any = field(default=None, compare=False)
     params: dict[str, Any] = field(default_factory=dict, compare=False)
     contains: frozenset[str] = field(default=frozenset(), compare=False)  # primitives in `params`
+    exponent: float | None = None  # of a `pow` that is a square or a root by another name
 
     def bind(self, *operands: Any) -> list[Any]:
         result = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
         return result if self.primitive.multiple_results else [result]
+
+
+def needed(ops: Sequence[Op], wanted: Iterable[int], skipping: str | None = None) -> list[Op]:
+    """The operations that the wanted variables depend on, other than through `skipping`."""
+    live, kept = set(wanted), []
+    for op in reversed(ops):
+        if live.intersection(op.outputs) and op.name != skipping:
+            live.update(op.inputs)
+            kept.append(op)
+    return kept[::-1]
+
+
+def reached(ops: Iterable[Op], sources: Iterable[int]) -> set[int]:
+    """The sources, and the variables that depend on them."""
+    found = set(sources)
+    for op in ops:
+        if found.intersection(op.inputs):
+            found.update(op.outputs)
+    return found
 
 
 @dataclass(frozen=True)

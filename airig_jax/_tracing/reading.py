@@ -12,7 +12,7 @@ from jax.extend.core import Literal
 from .context import Tracer, on_host, precise
 from .evaluation import evaluate
 from .form import ArrayType, Body, Form, Op, is_float
-from .signatures import jaxs_own_rule, opened, primitives_in, signature
+from .signatures import jaxs_own_function, jaxs_own_rule, opened, primitives_in, signature
 
 # Calls that change nothing about what is computed, and the parameter that holds their body.
 _INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
@@ -126,6 +126,8 @@ class _Reader:
 
     def _equation(self, equation: Any, inputs: tuple[int, ...], ops: list[Op]) -> tuple[int, ...]:
         name, params = equation.primitive.name, equation.params
+        if name == "jit" and jaxs_own_function(params["jaxpr"]) == "hypot":
+            name = "hypot"  # a norm, which its operations would not show
         if name in _INLINED:
             return self._inline(params[_INLINED[name]], inputs, ops)
         outputs = tuple(self._variable(v.aval) for v in equation.outvars)
@@ -136,6 +138,8 @@ class _Reader:
             if bodies is None:
                 return self._inline(params["call_jaxpr"], inputs, ops)
             op = Op(name, inputs, outputs, params["num_consts"], bodies)
+        elif name == "hypot":
+            op = Op(name, inputs, outputs, None, (self.body(params["jaxpr"]),))
         elif name == "scan":
             op = Op(name, inputs, outputs, _scan_layout(equation), (self.body(params["jaxpr"]),))
         elif name == "while":
@@ -145,7 +149,8 @@ class _Reader:
             op = Op(name, inputs, outputs, None, tuple(map(self.body, params["branches"])))
         else:
             key, inner = signature(params, self._owner), frozenset(primitives_in(params))
-            op = Op(name, inputs, outputs, key, (), equation.primitive, params, inner)
+            exponent = _plain_exponent(equation)
+            op = Op(name, inputs, outputs, key, (), equation.primitive, params, inner, exponent)
         ops.append(op)
         return outputs
 
@@ -184,6 +189,30 @@ class _Reader:
         bodies = function, self.body(rule)
         self._order -= 1
         return bodies
+
+
+class Writer(_Reader):
+    """Writes new operations on the variables of a form."""
+
+    def __init__(self, form: Form) -> None:
+        super().__init__(None, [])
+        self.types = list(form.types)
+        self.ops: list[Op] = []
+
+    def variable(self, like: ArrayType) -> int:
+        return self._variable(like)
+
+    def write(self, fn: Callable[..., Any], *inputs: int) -> int:
+        """Append the operations of `fn`, which closes over no array, and return its result."""
+        jaxpr = jax.make_jaxpr(fn)(*(self.types[variable].abstract for variable in inputs))
+        return self._inline(jaxpr, inputs, self.ops)[0]
+
+
+def _plain_exponent(equation: Any) -> float | None:
+    exponent = equation.invars[1] if equation.primitive.name == "pow" else None
+    if isinstance(exponent, Literal) and not exponent.aval.shape and exponent.val in (0.5, 2):
+        return float(exponent.val)
+    return None
 
 
 def _scan_layout(equation: Any) -> tuple[Any, ...]:

@@ -28,9 +28,15 @@ def jaxs_own_rule(params: dict[str, Any]) -> str | None:
     """The name of the function, if these are the parameters of one of `_OWN_RULES`."""
     if "jvp_jaxpr_fun" not in params:
         return None
-    source = opened(params["call_jaxpr"])[0].debug_info
+    name = jaxs_own_function(params["call_jaxpr"])
+    return name if name in _OWN_RULES else None
+
+
+def jaxs_own_function(jaxpr: Any) -> str | None:
+    """The name of the function that was traced, if it is one of JAX's."""
+    source = opened(jaxpr)[0].debug_info
     is_jaxs = (source.func_filename or "").startswith(jax.__path__[0] + os.sep)
-    return source.func_name if is_jaxs and source.func_name in _OWN_RULES else None
+    return source.func_name if is_jaxs else None
 
 
 def primitives_in(params: dict[str, Any]) -> Iterator[str]:

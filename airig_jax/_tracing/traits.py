@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from .form import Body, Form, Op, is_float
+from .form import ArrayType, Body, Form, Op, is_float
 from .signatures import opened
 
 
@@ -32,7 +32,7 @@ _PARTIAL = {"sqrt", "rsqrt", "pow", "log", "log1p", "div", "lgamma", "digamma", 
 _PARTIAL |= {"acos", "asin", "atanh", "acosh", "eigh", "svd", "erf_inv"}
 _SINGULAR = _PARTIAL | {"cbrt"}
 # These keep the sign of their operands.
-_SUMS = {"add", "reduce_sum", "reshape", "squeeze", "broadcast_in_dim", "convert_element_type"}
+SUMS = {"add", "reduce_sum", "reshape", "squeeze", "broadcast_in_dim", "convert_element_type"}
 # JAX's own functions that are smooth, although they are written with kinks and logarithms.
 _SMOOTH = {"logaddexp", "logaddexp2", "_softmax"}
 _KEPT = 256
@@ -41,8 +41,7 @@ _KEPT = 256
 @functools.lru_cache(_KEPT)
 def traits_of(form: Form, variables: int) -> Trait:
     """The traits of the results, where x is the first `variables` inputs."""
-    inputs = [Trait.VARIES if i < variables else Trait.NONE for i in range(len(form.body.inputs))]
-    return _joined(_Analysis(form).through(form.body, inputs))
+    return _joined(Analysis(form, variables).of(form.body.outputs))
 
 
 @functools.lru_cache(_KEPT)
@@ -73,48 +72,65 @@ def _joined(traits: Iterable[Trait]) -> Trait:
     return functools.reduce(operator.or_, traits, Trait.NONE)
 
 
-def is_square(form: Form, op: Op) -> bool:
-    """Whether it squares its operand's entries, and perhaps sums them."""
-    if op.name == "dot_general":
-        return (
-            op.inputs[0] == op.inputs[1]
-            and form.types[op.outputs[0]].shape == ()
-            and len(form.types[op.inputs[0]].shape) == 1
-        )
+def squares_entries(op: Op) -> bool:
     twice = op.name == "mul" and op.inputs[0] == op.inputs[1]
-    return twice or op.name == "square" or (op.name == "integer_pow" and op.params["y"] == 2)
+    second = op.exponent == 2 or (op.name == "integer_pow" and op.params["y"] == 2)
+    return twice or second or op.name == "square"
 
 
-class _Analysis:
+def squares_vectors(types: Sequence[ArrayType], op: Op) -> bool:
+    """Whether it is the product of a vector with itself, or a batch of these."""
+    if op.name != "dot_general" or op.inputs[0] != op.inputs[1]:
+        return False
+    summed, kept = op.params["dimension_numbers"]
+    alike = summed[0] == summed[1] and kept[0] == kept[1]
+    return alike and len(types[op.outputs[0]].shape) == len(kept[0])
+
+
+class Analysis:
     """Carries traits forward from x, so that what acts on the data alone does not count."""
 
-    def __init__(self, form: Form) -> None:
-        self._form, self._types = form, form.types
+    def __init__(self, form: Form, variables: int) -> None:
+        self._types = form.types
         self._known: dict[int, Trait] = {}
         self._squares: set[int] = set()  # variables that are sums of squares
         self._numbers = {variable for variables in form.numbers for variable in variables}
         self._eps = jnp.finfo(form.types[form.body.inputs[0]].dtype).eps
+        places = range(len(form.body.inputs))
+        self._through(form.body, [Trait.VARIES if i < variables else Trait.NONE for i in places])
 
-    def through(self, body: Body, inputs: Sequence[Trait]) -> list[Trait]:
+    def kinks_in(self, op: Op) -> set[str]:
+        """The primitives, in it or in its bodies, that may give a function of x a kink."""
+        if not any(self.of(op.inputs)) or op.name in _SMOOTH:
+            return set()
+        if op.primitive is not None:
+            jumps = not all(is_float(self._types[variable]) for variable in op.outputs)
+            jumps &= any(is_float(self._types[variable]) for variable in op.inputs)
+            return {op.name} if jumps else {op.name, *op.contains} & _KINKED
+        inner = {name for body in op.bodies for each in body.ops for name in self.kinks_in(each)}
+        return {op.name} if op.name.startswith("custom") else {f"{n} in {op.name}" for n in inner}
+
+    def _through(self, body: Body, inputs: Sequence[Trait]) -> list[Trait]:
         self._known.update(zip(body.inputs, inputs, strict=True))
         for op in body.ops:
-            if is_square(self._form, op) or (
-                op.name in _SUMS and self._squares.issuperset(op.inputs)
-            ):
+            squares = squares_entries(op) or squares_vectors(self._types, op)
+            if squares or (op.name in SUMS and self._squares.issuperset(op.inputs)):
                 self._squares.update(op.outputs)
-            given = self._of(op.inputs)
+            given = self.of(op.inputs)
             found = self._results(op, given) if any(given) else [Trait.NONE] * len(op.outputs)
             self._known.update(zip(op.outputs, found, strict=True))
-        return self._of(body.outputs)
+        return self.of(body.outputs)
 
-    def _of(self, variables: Sequence[int]) -> list[Trait]:
+    def of(self, variables: Sequence[int]) -> list[Trait]:
         return [self._known.get(variable, Trait.NONE) for variable in variables]
 
     def _results(self, op: Op, given: list[Trait]) -> list[Trait]:
         if op.primitive is not None:
             return [_joined(given) | self._added(op, given)] * len(op.outputs)
+        if op.name == "hypot":
+            return [_joined(given) | Trait.CURVED | Trait.KINKED]
         if op.name == "cond":
-            branches = (self.through(body, given[1:]) for body in op.bodies)
+            branches = (self._through(body, given[1:]) for body in op.bodies)
             return [_joined([given[0], *traits]) for traits in zip(*branches, strict=True)]
         if op.name == "scan":
             fixed, carried = op.signature[:2]
@@ -122,15 +138,15 @@ class _Analysis:
         if op.name == "while":
             first, second = op.signature
             carry = self._looped(op.bodies[1], given[first:], second, len(op.outputs))
-            (test,) = self.through(op.bodies[0], [*given[:first], *carry])
+            (test,) = self._through(op.bodies[0], [*given[:first], *carry])
             return [traits | test for traits in carry]
         # A user's rule need not be the derivative of its function.
         unknown = Trait.CURVED | Trait.KINKED | Trait.SINGULAR
-        return [t | unknown if t else t for t in self.through(op.bodies[0], given)]
+        return [t | unknown if t else t for t in self._through(op.bodies[0], given)]
 
     def _looped(self, body: Body, given: list[Trait], fixed: int, carried: int) -> list[Trait]:
         while True:
-            found, before = self.through(body, given), given[fixed : fixed + carried]
+            found, before = self._through(body, given), given[fixed : fixed + carried]
             after = list(map(operator.or_, before, found[:carried]))
             if after == before:
                 return [*after, *found[carried:]]
@@ -138,7 +154,7 @@ class _Analysis:
 
     def _added(self, op: Op, given: list[Trait]) -> Trait:
         """The traits that a primitive gives to its results, of which some operand varies."""
-        if op.name in _SMOOTH:
+        if op.name in _SMOOTH or op.exponent == 2:
             return Trait.CURVED
         if op.name == "sqrt" and op.inputs[0] in self._squares:
             return Trait.CURVED | Trait.KINKED  # a norm, whose slope `slopes.py` keeps finite
@@ -154,7 +170,7 @@ class _Analysis:
         added = _joined(map(self._by_name, {op.name, *op.contains}))
         if Trait.CURVED in _joined(given):
             return added
-        if op.name not in _KINKED and not rounds and self._is_linear(op, given):
+        if not rounds and is_linear(self._types, op, given):
             return Trait.NONE
         return added | Trait.CURVED
 
@@ -163,23 +179,26 @@ class _Analysis:
         kinds = {Trait.KINKED: _KINKED, Trait.SINGULAR: _SINGULAR, Trait.PARTIAL: _PARTIAL}
         return _joined(trait for trait, names in kinds.items() if name in names)
 
-    def _is_linear(self, op: Op, given: list[Trait]) -> bool:
-        """Whether JAX's derivative reads the change in each operand that varies, and not itself."""
-        operands = [self._types[variable].abstract for variable in op.inputs]
-        varying = [i for i, traits in enumerate(given) if traits]
 
-        def change(moved: list[Any], changes: list[Any], operands: list[Any]) -> Any:
-            def call(*moved: Any) -> list[Any]:
-                merged = dict(enumerate(operands)) | dict(zip(varying, moved, strict=True))
-                return op.bind(*merged.values())
+def is_linear(types: Sequence[ArrayType], op: Op, varies: Sequence[Any]) -> bool:
+    """Whether JAX's derivative reads the change in each operand that varies, and not itself."""
+    if op.primitive is None or op.name in _KINKED:
+        return False
+    operands = [types[variable].abstract for variable in op.inputs]
+    varying = [i for i, moves in enumerate(varies) if moves]
 
-            return jax.jvp(call, moved, changes)[1]
+    def change(moved: list[Any], changes: list[Any], operands: list[Any]) -> Any:
+        def call(*moved: Any) -> list[Any]:
+            merged = dict(enumerate(operands)) | dict(zip(varying, moved, strict=True))
+            return op.bind(*merged.values())
 
-        moved = [operands[i] for i in varying]
-        try:
-            jaxpr, _ = opened(jax.make_jaxpr(change)(moved, moved, operands))
-        except (TypeError, ValueError, NotImplementedError):  # it has no forward derivative
-            return False
-        _, used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
-        used = used[len(used) - len(operands) - 2 * len(moved) :]
-        return not any(used[: len(moved)]) and all(used[len(moved) : 2 * len(moved)])
+        return jax.jvp(call, moved, changes)[1]
+
+    moved = [operands[i] for i in varying]
+    try:
+        jaxpr, _ = opened(jax.make_jaxpr(change)(moved, moved, operands))
+    except (TypeError, ValueError, NotImplementedError):  # it has no forward derivative
+        return False
+    _, used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
+    used = used[len(used) - len(operands) - 2 * len(moved) :]
+    return not any(used[: len(moved)]) and all(used[len(moved) : 2 * len(moved)])

@@ -1,0 +1,166 @@
+"""What is measured of a term's kinks now and then: their units, and whether any cancel.
+
+Everything here but `unknown` runs only inside a program.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._problem.noise import noise
+from .._tracing.kinks import Shape
+from . import constants, derivatives
+from .arrays import Array, largest, total
+from .corners import Local, Operands, expanded, operands
+from .kinked_term import KinkedTerm, Smoothing
+from .state import Calibration, Groups, Sizes
+
+if TYPE_CHECKING:
+    from .lagrangian import Lagrangian
+
+
+def unknown(term: KinkedTerm, lagrangian: "Lagrangian") -> Calibration:
+    ones = [lagrangian.full(kink.shape[:-1], 1) for kink in term.kinks]
+    signs = [one if _chooses(term, i) else None for i, one in enumerate(ones)]
+    switches = [lagrangian.full(term.back.shape_of(op), 1) for op in term.split.switches]
+    drift = [lagrangian.full(group.shape, 0) for group in term.groups]
+    rows = lagrangian.full(term.output.shape, 1)
+    return Calibration(ones, signs, [*signs, *switches], rows, drift, np.False_)
+
+
+def _chooses(term: KinkedTerm, index: int) -> bool:
+    return term.kinks[index].kink.shape is Shape.CHOICE
+
+
+class _Seen(NamedTuple):
+    rows: Array
+    arguments: Groups  # z
+    compared: list[Array | None]  # by each kink that is a `where`, and then by each switch
+
+
+def _seen(term: KinkedTerm, leaves: Groups) -> _Seen:
+    """With slopes through every kink, so that sizes do not depend on which side x starts."""
+    arguments: Groups = []
+    compared: list[Array | None] = []
+
+    def rule(index: int, inputs: list[Array]) -> Array:
+        holder = term.kinks[index]
+        given, corner = operands(holder.kink, inputs, 1), holder.corner
+        arguments.append(given.z)
+        compared.append(_compared(inputs, given) if _chooses(term, index) else None)
+        z = lax.stop_gradient(given.z)
+        still = jnp.zeros(z.shape[:-1], z.dtype)
+        local = Local(still + given.sign, still, corner.typical(z), corner.held(z, still))
+        return expanded(corner, given, local)
+
+    return _Seen(term.rows(leaves, rule, on_switch=compared.append), arguments, compared)
+
+
+def _compared(inputs: list[Array], given: Operands) -> Array:
+    return jnp.broadcast_to(inputs[2] - inputs[3], given.exact.shape)
+
+
+def calibrated(
+    term: KinkedTerm, x: Array, units: Array, leaves: Groups, plain: Array
+) -> tuple[Calibration, Sizes, Groups]:
+    """The term's units; what it says of the problem's size; and a subgradient of each kink."""
+    seen, push = jax.linearize(lambda leaves: _seen(term, leaves), leaves)
+    probes, tiny = derivatives.probes(x, units), term.precision.tiny
+
+    def add(carry: Any, given: tuple[Array, Array]) -> tuple[Any, None]:
+        probe, share = given
+        slopes = [front.slopes(x, probe) for front in term.back.fronts]
+        squares, drift = carry
+        squares = jax.tree.map(lambda old, new: old + new**2, squares, (push(slopes), slopes))
+        return (squares, [old + share * new for old, new in zip(drift, slopes, strict=True)]), None
+
+    zeros = jax.tree.map(jnp.zeros_like, ((seen, leaves), leaves))
+    ((squares, leaf_squares), drift), _ = lax.scan(
+        add, zeros, (probes, noise((len(probes),), x.dtype))
+    )
+    reach = 1 + jnp.linalg.norm(x / units)
+    straight = term.split.piecewise_affine and all(group.affine for group in term.groups)
+
+    def steepness(squares: Array, values: Array) -> Array:
+        if not straight:  # a curved function can be flat here, and steep where it matters
+            known = abs(values) < -term.precision.idle
+            squares = jnp.maximum(squares, jnp.where(known, values / reach, 0) ** 2)
+        return jnp.sqrt(jnp.where((squares > tiny) & (squares < np.inf), squares, 1))
+
+    extents = [kink.corner.extent(z) for kink, z in zip(term.kinks, seen.arguments, strict=True)]
+    steep = [steepness(s.mean(axis=-1), e) for s, e in zip(squares.arguments, extents, strict=True)]
+    compared = jax.tree.map(steepness, squares.compared, seen.compared)
+    weights = steepness(squares.rows, seen.rows) ** -2
+    signs = _signs(term, leaves, [reach * each for each in drift])
+
+    sizes = [Sizes.of(extent / each) for extent, each in zip(extents, steep, strict=True)]
+    if not term.is_cost:
+        sizes.append(term.output.sizes(seen.rows, weights)._replace(strength=0 * reach))
+    whole = Sizes(*map(total, zip(*sizes, strict=True)))
+    if not term.output.hard:
+        full = jnp.broadcast_to(term.output.upper, seen.rows.shape).astype(x.dtype)
+        (forces,) = jax.linear_transpose(lambda slopes: push(slopes).rows, leaves)(full)
+        pulls = (jnp.nansum(f**2 * s) for f, s in zip(forces, leaf_squares, strict=True))
+        whole = whole._replace(strength=total(pulls))
+    sides = [kink.corner.side(z) for kink, z in zip(term.kinks, seen.arguments, strict=True)]
+    return Calibration(steep, signs, compared, weights, drift, plain), whole, sides
+
+
+def _signs(term: KinkedTerm, leaves: Groups, move: Groups) -> list[Array | None]:
+    """A `where` is a maximum if it picks the larger branch on both sides of x, far off any tie."""
+    if not any(_chooses(term, index) for index in range(len(term.kinks))):
+        return [None] * len(term.kinks)
+
+    def picked(way: Array) -> list[Array | None]:
+        seen = _seen(term, [a + way * each for a, each in zip(leaves, move, strict=True)])
+        pairs = zip(seen.arguments, seen.compared, strict=False)
+        return [None if c is None else jnp.sign(z[..., 0]) * jnp.sign(c) for z, c in pairs]
+
+    found = lax.map(picked, jnp.array([1, -1], leaves[0].dtype))
+    return jax.tree.map(lambda both: jnp.sign(both.sum(axis=0)), found)
+
+
+def cancels(term: KinkedTerm, leaves: Groups, smoothing: Smoothing, tol: Array) -> Array:
+    """Whether the multipliers may give a slope that is no subgradient.
+
+    They give one if ψ rises with each k. A kink that it falls with, or a comparison of unknown
+    effect, does no harm unless it is as near its corner as the kinks whose multipliers are free.
+    """
+    calibration = smoothing.calibration
+    forces, weights, _, model = term.adjoints(leaves, smoothing, None)
+    seen, reach, away = _seen(term, leaves), [smoothing.nudge], []
+    parts = zip(
+        term.kinks, seen.arguments, model.kinks, weights, calibration.steepness, strict=True
+    )
+    for holder, z, local, weight, steepness in parts:
+        distance = holder.corner.distance(z)
+        free = (holder.corner.shortfall(z, local.u) > tol * distance) & (weight != 0)
+        away.append(distance / steepness)
+        reach.append(jnp.where(free, away[-1], 0).max())
+    near = constants.NEAR_CORNER * largest(reach)
+
+    pulls = [weight * each for weight, each in zip(weights, calibration.steepness, strict=True)]
+    whole = total(abs(pull).sum() for pull in pulls)
+    whole += total(abs(f * d).sum() for f, d in zip(forces, calibration.drift, strict=True))
+    falling = (
+        jnp.where((d <= near) & (p < 0), -p, 0).sum() for p, d in zip(pulls, away, strict=True)
+    )
+    doubt = total(falling) > tol * constants.AMPLE_STATIONARITY * whole
+    for index, (c, steepness) in enumerate(zip(seen.compared, calibration.compared, strict=True)):
+        if c is None:
+            continue
+        at_switch = abs(c) <= near * steepness
+        if index >= len(term.kinks):
+            doubt |= at_switch.any()
+            continue
+        # A `where` must switch where its branches meet.
+        offset = (
+            model.kinks[index].sign * seen.arguments[index][..., 0] / calibration.steepness[index]
+        )
+        apart = abs(offset - c / steepness) > constants.NEAR_CORNER * near
+        matters = (weights[index] != 0) & (away[index] <= near) & (model.kinks[index].sign != 0)
+        doubt |= (apart & matters | at_switch & (apart | (model.kinks[index].sign == 0))).any()
+    return doubt & ~calibration.plain
