@@ -34,6 +34,7 @@ class Farkas(NamedTuple):
 
 class Measurement(NamedTuple):
     multipliers: Groups  # u
+    dips: list[Groups]  # as in `Calibration`
     gradient: Array  # of ψ
     finite: Array
     # In the user's units.
@@ -67,7 +68,7 @@ def measure(
     """One pass at a point. `curving` is the diagonal of the Lagrangian's Hessian."""
     lagrangian, scales, x = merit.lagrangian, merit.scales, point.x
     groups, precision, units = lagrangian.groups, lagrangian.precision, scales.variables
-    u, accounts = merit.assess(point.rows)
+    u, accounts, dips = merit.assess(point.rows)
     forces = forces_of(jacobians, u)
     whole = _joined(accounts, lagrangian.number(0))
     gradient = sum(forces, merit.cost_weight * point.cost_gradient)
@@ -95,6 +96,7 @@ def measure(
     held = lagrangian.total(a.load for a, group in zip(accounts, owners, strict=True) if group.hard)
     return Measurement(
         multipliers=u,
+        dips=dips,
         gradient=gradient,
         finite=isfinite(objective) & isfinite(whole.violation) & isfinite(steepest),
         objective=objective,

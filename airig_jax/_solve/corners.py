@@ -226,7 +226,8 @@ class Local(NamedTuple):
     """A kink to second order around one z. Where its sign is 0 it is differentiated plainly."""
 
     sign: Array
-    loss: Array  # how far the smoothed k lies below the true one
+    shortfall: Array  # k − u·z
+    dip: Array  # how far the smoothed k lies below u·z
     u: Array
     stiffness: Any
 
@@ -239,7 +240,8 @@ def change_in(a: Array) -> Array:
 def expanded(corner: Corner, given: Operands, local: Local, extra: Array | None = None) -> Array:
     """The kink's value, with the derivatives that `local` gives it. `extra` is added to k."""
     change = change_in(given.z)
-    k = _summed(local.u * change) + corner.bend(local.stiffness, change) - local.loss
+    k = _summed(local.u * change) + corner.bend(local.stiffness, change)
+    k -= local.shortfall + local.dip
     value = lax.stop_gradient(given.exact) + local.sign * (k if extra is None else k + extra)
     value = value if given.base is None else value + change_in(given.base)
     return jnp.where(local.sign == 0, given.exact, value)

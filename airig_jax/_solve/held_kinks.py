@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from . import constants
 from .arrays import Array
-from .corners import Local, Operands, change_in
+from .corners import Operands, change_in
 from .kinked_term import KinkedTerm, Model, Smoothing
 from .state import Groups
 
@@ -38,7 +38,7 @@ class HeldKinks:
             held = holder.corner.is_inside(local.u) & firm & (local.sign != 0)
             stiffness = jnp.where(held, rho / steepness**2 / jnp.where(held, adjoint, 1), 0)
             sign, stiffness = jnp.where(held, local.sign, 0), holder.corner.held(local.u, stiffness)
-            kinks.append(Local(sign, 0 * local.loss, local.u, stiffness))
+            kinks.append(local._replace(sign=sign, stiffness=stiffness))
             self.weights.append(steepness[..., None] ** -2)
         self._active = (term.output.lower < model.force) & (model.force < term.output.upper)
         self._rho = rho

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._problem.noise import noise
+from .._problem.noise import noise, uniform
 from .._tracing.kinks import Shape
 from . import constants, derivatives
 from .arrays import Array, largest, total
 from .corners import Local, Operands, expanded, operands
-from .kinked_term import KinkedTerm, Smoothing
+from .kinked_term import KinkedTerm, Model, Smoothing
 from .state import Calibration, Groups, Sizes
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def unknown(term: KinkedTerm, lagrangian: "Lagrangian") -> Calibration:
     switches = [lagrangian.full(term.back.shape_of(op), 1) for op in term.split.switches]
     drift = [lagrangian.full(group.shape, 0) for group in term.groups]
     rows = lagrangian.full(term.output.shape, 1)
-    return Calibration(ones, signs, [*signs, *switches], rows, drift, np.False_)
+    return Calibration(ones, signs, [*signs, *switches], rows, drift, ones, np.False_)
 
 
 def _chooses(term: KinkedTerm, index: int) -> bool:
@@ -53,7 +53,7 @@ def _seen(term: KinkedTerm, leaves: Groups) -> _Seen:
         compared.append(_compared(inputs, given) if _chooses(term, index) else None)
         z = lax.stop_gradient(given.z)
         still = jnp.zeros(z.shape[:-1], z.dtype)
-        local = Local(still + given.sign, still, corner.typical(z), corner.held(z, still))
+        local = Local(still + given.sign, still, still, corner.typical(z), corner.held(z, still))
         return expanded(corner, given, local)
 
     return _Seen(term.rows(leaves, rule, on_switch=compared.append), arguments, compared)
@@ -105,8 +105,9 @@ def calibrated(
         (forces,) = jax.linear_transpose(lambda slopes: push(slopes).rows, leaves)(full)
         pulls = (jnp.nansum(f**2 * s) for f, s in zip(forces, leaf_squares, strict=True))
         whole = whole._replace(strength=total(pulls))
+    dips = list(map(jnp.zeros_like, steep))
     sides = [kink.corner.side(z) for kink, z in zip(term.kinks, seen.arguments, strict=True)]
-    return Calibration(steep, signs, compared, weights, drift, plain), whole, sides
+    return Calibration(steep, signs, compared, weights, drift, dips, plain), whole, sides
 
 
 def _signs(term: KinkedTerm, leaves: Groups, move: Groups) -> list[Array | None]:
@@ -123,7 +124,9 @@ def _signs(term: KinkedTerm, leaves: Groups, move: Groups) -> list[Array | None]
     return jax.tree.map(lambda both: jnp.sign(both.sum(axis=0)), found)
 
 
-def cancels(term: KinkedTerm, leaves: Groups, smoothing: Smoothing, tol: Array) -> Array:
+def cancels(
+    term: KinkedTerm, x: Array, units: Array, leaves: Groups, smoothing: Smoothing, tol: Array
+) -> Array:
     """Whether the multipliers may give a slope that is no subgradient.
 
     They give one if ψ rises with each k. A kink that it falls with, or a comparison of unknown
@@ -132,35 +135,63 @@ def cancels(term: KinkedTerm, leaves: Groups, smoothing: Smoothing, tol: Array) 
     calibration = smoothing.calibration
     forces, weights, _, model = term.adjoints(leaves, smoothing, None)
     seen, reach, away = _seen(term, leaves), [smoothing.nudge], []
-    parts = zip(
-        term.kinks, seen.arguments, model.kinks, weights, calibration.steepness, strict=True
-    )
-    for holder, z, local, weight, steepness in parts:
+    for i, (holder, z) in enumerate(zip(term.kinks, seen.arguments, strict=True)):
         distance = holder.corner.distance(z)
-        free = (holder.corner.shortfall(z, local.u) > tol * distance) & (weight != 0)
-        away.append(distance / steepness)
+        free = (model.kinks[i].shortfall > tol * distance) & (weights[i] != 0)
+        away.append(distance / calibration.steepness[i])
         reach.append(jnp.where(free, away[-1], 0).max())
     near = constants.NEAR_CORNER * largest(reach)
 
     pulls = [weight * each for weight, each in zip(weights, calibration.steepness, strict=True)]
     whole = total(abs(pull).sum() for pull in pulls)
     whole += total(abs(f * d).sum() for f, d in zip(forces, calibration.drift, strict=True))
-    falling = (
-        jnp.where((d <= near) & (p < 0), -p, 0).sum() for p, d in zip(pulls, away, strict=True)
-    )
-    doubt = total(falling) > tol * constants.AMPLE_STATIONARITY * whole
-    for index, (c, steepness) in enumerate(zip(seen.compared, calibration.compared, strict=True)):
+    close = [jnp.where(d <= near, weight, 0) for weight, d in zip(weights, away, strict=True)]
+    doubt = _false_force(term, x, units, model, close, calibration) > tol * whole
+
+    for i, (c, steepness) in enumerate(zip(seen.compared, calibration.compared, strict=True)):
         if c is None:
             continue
-        at_switch = abs(c) <= near * steepness
-        if index >= len(term.kinks):
-            doubt |= at_switch.any()
-            continue
-        # A `where` must switch where its branches meet.
-        offset = (
-            model.kinks[index].sign * seen.arguments[index][..., 0] / calibration.steepness[index]
-        )
-        apart = abs(offset - c / steepness) > constants.NEAR_CORNER * near
-        matters = (weights[index] != 0) & (away[index] <= near) & (model.kinks[index].sign != 0)
-        doubt |= (apart & matters | at_switch & (apart | (model.kinks[index].sign == 0))).any()
+        switching = abs(c) <= near * steepness
+        if i < len(term.kinks):  # a `where` must switch where its branches meet
+            sign = model.kinks[i].sign
+            offset = sign * seen.arguments[i][..., 0] / calibration.steepness[i]
+            apart = abs(offset - c / steepness) > constants.NEAR_CORNER * near
+            switching = jnp.where(sign == 0, switching, apart & (switching | (close[i] != 0)))
+        doubt |= switching.any()
     return doubt & ~calibration.plain
+
+
+def _false_force(
+    term: KinkedTerm, x: Array, units: Array, model: Model, weights: Groups, known: Calibration
+) -> Array:
+    """How far the force of kinks with these weights exceeds any that their corners can give.
+
+    Scalar kinks in the same place of equal arrays count as one if their gradients are parallel, as
+    those of max(z, 0) and |z| are. Two slopes tell.
+    """
+    excess, alike = [], dict[tuple[int, ...], list[int]]()
+    for i, holder in enumerate(term.kinks):
+        alike.setdefault(holder.shape, []).append(i)
+    families = [family for shape, family in alike.items() if shape[-1] == 1 and len(family) > 1]
+    for i in set(range(len(term.kinks))).difference(*families):
+        excess.append((jnp.maximum(-weights[i], 0) * known.steepness[i]).sum())
+    if not families:
+        return total(excess)
+
+    def slopes(probe: Array) -> Groups:
+        return term.changes(model, [front.slopes(x, probe) for front in term.back.fronts])[1]
+
+    changes = lax.map(
+        slopes, (1 + uniform((2, x.size), x.dtype)) * noise((2, x.size), x.dtype) * units[None]
+    )
+    for family in families:
+        first, second = jnp.stack([changes[i][..., 0] for i in family], axis=1)
+        u = jnp.stack([model.kinks[i].u[..., 0] for i in family])
+        weight, size = jnp.stack([weights[i] for i in family]), jnp.hypot(first, second)
+        crossed = first[:, None] * second[None] - second[:, None] * first[None]
+        parallel = abs(crossed) <= term.precision.half_digits * size[:, None] * size[None]
+        way = jnp.sign(first[:, None] * first[None] + second[:, None] * second[None])
+        net = jnp.where(parallel, (weight * size)[None], 0).sum(axis=1)
+        force = jnp.where(parallel, way * (weight * size * u)[None], 0).sum(axis=1)
+        excess.append(jnp.where(weight * size < 0, jnp.maximum(abs(force) - net, 0), 0).sum())
+    return total(excess)

@@ -155,10 +155,11 @@ class KinkedTerm:
             rho = smoothing.sharpness / calibration.steepness[index]
             v = y + rho[..., None] * corner.centred(z)
             u = jnp.where(smoothing.frozen, y, corner.project(v))
-            loss = corner.shortfall(z, u) + ((u - y) ** 2).sum(axis=-1) / (2 * rho)
+            dip = ((u - y) ** 2).sum(axis=-1) / (2 * rho)
+            dip = jnp.where(smoothing.frozen, calibration.dips[index], dip)
             sign = jnp.where(calibration.plain, jnp.zeros_like(rho), given.sign)
             stiffness = corner.stiffness(v, u, u if guesses is None else guesses[index], rho)
-            kinks.append(Local(lax.stop_gradient(sign), loss, u, stiffness))
+            kinks.append(Local(lax.stop_gradient(sign), corner.shortfall(z, u), dip, u, stiffness))
             return expanded(corner, given, kinks[-1], None if probes is None else probes[index])
 
         rows = self.rows(leaves, rule)
@@ -231,15 +232,20 @@ class KinkedTerm:
         """Each kink's z."""
         return self._arguments(model.kinks, model.leaves)[1]
 
+    def changes(self, model: Model, slopes: Groups) -> tuple[Array, Groups]:
+        """The slopes of the rows and of each z, given those of the leaves."""
+        arguments = functools.partial(self._arguments, model.kinks)
+        return jax.jvp(arguments, (model.leaves,), (slopes,))[1]
+
     def aim(self, model: Model, slopes: Groups) -> Groups:
         """The next guesses, as in `Penalty.aim`."""
-        arguments = functools.partial(self._arguments, model.kinks)
-        rows, changes = jax.jvp(arguments, (model.leaves,), (slopes,))[1]
+        rows, changes = self.changes(model, slopes)
         aims = [
             holder.corner.project(local.u + holder.corner.stiffen(local.stiffness, change))
             for holder, local, change in zip(self.kinks, model.kinks, changes, strict=True)
         ]
-        return aims if self.is_cost else [*aims, model.force + model.stiffness * rows]
+        force = jnp.clip(model.force + model.stiffness * rows, self.output.lower, self.output.upper)
+        return aims if self.is_cost else [*aims, force]
 
     def stiffen(self, model: Model, slopes: Groups, block: Block | None = None) -> Groups:
         """How the forces on the leaves change when these change by `slopes`."""

@@ -65,6 +65,7 @@ def line_minimum(
 class Trial(NamedTuple):
     point: Point  # the old one, unless the step was accepted
     gain: Array  # how far the step would lower ψ
+    noise: Array  # ψ's rounding error
     accepted: Array
     finite: Array
 
@@ -72,10 +73,10 @@ class Trial(NamedTuple):
 def attempted(merit: Merit, old: Point, step: Step, move: Array) -> Trial:
     """Take the step if it lowers ψ enough. Only here does the loop evaluate the functions."""
     new, moves = _evaluated(merit, old, step, is_in(move, Move.NEWTON))
-    change, finite = merit.change(old, new, moves)
+    change, noise, finite = merit.change(old, new, moves)
     enough = change <= constants.ARMIJO * step.length * step.descent + step.allowance
     accepted = is_in(move, Move.EVALUATE) | (finite & (enough | (step.allowance == np.inf)))
-    return Trial(choose(accepted, lambda: new, old), -change, accepted, finite)
+    return Trial(choose(accepted, lambda: new, old), -change, noise, accepted, finite)
 
 
 def shortened(step: Step, gain: Array) -> Step:

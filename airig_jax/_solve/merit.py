@@ -26,11 +26,11 @@ class _Kinked(NamedTuple):
         given = rows[self.groups], slopes[self.groups], length, self.smoothing
         return self.term.run(KinkedTerm.along, *given)
 
-    def change(self, rows: Groups, moves: Groups, lagrangian: Lagrangian) -> Array:
+    def change(self, rows: Groups, moves: Groups, lagrangian: Lagrangian) -> tuple[Array, Array]:
         """The difference of the values or, within its rounding error, the mean of the slopes."""
         before, after = (self.along(rows, moves, lagrangian.number(t)) for t in (0, 1))
         measured, noise = after[2] - before[2], lagrangian.precision.short_sum * before[3]
-        return clip((before[0] + after[0]) / 2, measured - noise, measured + noise)
+        return clip((before[0] + after[0]) / 2, measured - noise, measured + noise), noise
 
 
 class Merit:
@@ -121,9 +121,11 @@ class Merit:
         own = {i: penalty.force(rows[i]) for i, penalty in self.penalties.items()}
         return self._joined(own, self._responses(rows, self._multipliers))
 
-    def assess(self, rows: Groups) -> tuple[Groups, list[Account]]:
-        """The multipliers, which a check takes as they are; and the accounts of each group, and
-        then of each term with kinks."""
+    def assess(self, rows: Groups) -> tuple[Groups, list[Account], list[Groups]]:
+        """The multipliers, which a check takes as they are, the accounts, and the kinks' dips.
+
+        There is an account for each group, and then for each term with kinks.
+        """
         responses, y = self._responses(rows, self._multipliers), self._multipliers
         own = {i: where(self.checking, y[i], p.force(rows[i])) for i, p in self.penalties.items()}
         u = self._joined(own, responses)
@@ -131,7 +133,8 @@ class Merit:
             group.account(rows[i], u[i], self.penalties.get(i), self.scales.rows[i])
             for i, group in enumerate(self.lagrangian.groups)
         ]
-        return u, [*accounts, *(response.account for response in responses)]
+        dips = [[local.dip for local in response.model.kinks] for response in responses]
+        return u, [*accounts, *(response.account for response in responses)], dips
 
     def respond(self, rows: Groups, guesses: Groups) -> tuple[Groups, Stiffness]:
         """The multipliers, and how they change with the rows."""
@@ -159,8 +162,8 @@ class Merit:
         sums += [kinked.along(rows, slopes, length) for kinked in self.kinked]
         return self.lagrangian.total(s[0] for s in sums), self.lagrangian.total(s[1] for s in sums)
 
-    def change(self, old: Point, new: Point, moves: Groups) -> tuple[Array, Array]:
-        """ψ(new) − ψ(old), where the rows have changed by `moves`, and whether `new` is finite."""
+    def change(self, old: Point, new: Point, moves: Groups) -> tuple[Array, Array, Array]:
+        """ψ(new) − ψ(old) as the rows change by `moves`, ψ's rounding, and whether it is finite."""
         step, measured = new.x - old.x, new.cost - old.cost
         first, last = reduced([old.cost_gradient * step, new.cost_gradient * step])
         # Convexity puts the change between two slopes, which rounding disturbs far less.
@@ -172,7 +175,8 @@ class Merit:
             parts = [penalty.change(old.rows[i], moves[i])], [abs(new.rows[i])]
             part, peak = self.lagrangian.groups[i].reduced(*parts)
             change, finite = change + part, finite & isfinite(peak)
+        noise = self.lagrangian.precision.eps * abs(self.cost_weight * new.cost)
         for kinked in self.kinked:
-            part = kinked.change(old.rows, moves, self.lagrangian)
-            change, finite = change + part, finite & isfinite(part)
-        return change, finite
+            part, error = kinked.change(old.rows, moves, self.lagrangian)
+            change, noise, finite = change + part, noise + error, finite & isfinite(part)
+        return change, noise, finite

@@ -7,7 +7,7 @@ from .._problem.trees import replace
 from . import newton, scaled_airig
 from .arrays import Array, where
 from .certificates import Measurement
-from .constants import MOST_BACKTRACKS
+from .constants import IDLE_GAIN, MOST_BACKTRACKS
 from .curvature import aged
 from .flow import choose, when
 from .jacobians import Jacobian, forces_of
@@ -37,15 +37,20 @@ def moved(lagrangian: Lagrangian, state: State, settings: Settings, live: Array)
     curvature = state.curvature._replace(outdated=state.curvature.outdated | by_airig)
     state = state._replace(point=trial.point, curvature=curvature, work=work)
     if settings.uses_airig:
-        state = choose(by_airig, lambda: _after_airig(merit, state, step, round_, trial), state)
+        state = choose(
+            by_airig, lambda: _after_airig(merit, state, step, round_, trial, settings.tol), state
+        )
     return choose(by_newton, lambda: _after_newton(merit, state, old, trial), state)
 
 
 def _after_airig(
-    merit: Merit, state: State, step: Step, round_: scaled_airig.Round, trial: Trial
+    merit: Merit, state: State, step: Step, round_: scaled_airig.Round, trial: Trial, tol: Array
 ) -> State:
     warming_up = is_in(state.course.phase, Phase.WARM_UP)
-    stride, rho = scaled_airig.reviewed(merit, state.stride, step, round_, trial, warming_up)
+    least_gain = IDLE_GAIN * tol * (1 + abs(state.logbook.best.objective))
+    stride, rho = scaled_airig.reviewed(
+        merit, state.stride, step, round_, trial, warming_up, least_gain
+    )
     return state._replace(
         subproblem=state.subproblem._replace(rho=rho),
         inner=state.inner._replace(blocked=~trial.finite),

@@ -77,7 +77,9 @@ def updated(
         short &= slow | (outer.updates == 0)
     # Too large a ρ shows as a subproblem that Newton's method cannot finish.
     lowering = polishing & (exhausted | (stuck & (found.stationarity > found.primal)))
-    sharpening = is_in(phase, Phase.LEAST_VIOLATION) | (testing & bool(lagrangian.kinked))
+    sharpening = is_in(phase, Phase.LEAST_VIOLATION)
+    if lagrangian.kinked:  # smoothing may be all that lets the rows hold
+        sharpening |= testing & ~found.farkas.excludes(1)
     raising = ((short & polishing) | sharpening) & ~exhausted & ~lowering
     raising &= subproblem.rho < natural_rho * lagrangian.precision.stiffest
     rho = where(lowering, subproblem.rho / constants.RHO_GROWTH, subproblem.rho)

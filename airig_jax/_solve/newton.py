@@ -141,7 +141,7 @@ def reviewed(merit: Merit, inner: Inner, proposal: Proposal, trial: Trial) -> In
     eps, step, length = merit.lagrangian.precision.eps, proposal.step, proposal.step.length
     one, gain = merit.lagrangian.number(1), where(trial.accepted, trial.gain, 0)
     cut_short = ~trial.accepted | (length < constants.CUT_SHORT * proposal.planned)
-    noise = maximum(step.allowance, eps * abs(merit.cost_weight * trial.point.cost))
+    noise = maximum(step.allowance, trial.noise)
     steeper = ~(proposal.gradient_norm < constants.GRADIENT_PROGRESS * inner.gradient_norm)
     null = (cut_short | (gain <= noise)) & steeper
     share = where(cut_short | (length > constants.HALF_STEP), one, constants.SHORT_NULL_STEP)

@@ -46,7 +46,7 @@ def warm_up_epochs(bound: BoundProblem) -> int:
 
 
 def fresh_stride(lagrangian: Lagrangian) -> Stride:
-    return Stride(lagrangian.number(0), lagrangian.number(0))
+    return Stride(lagrangian.number(0), lagrangian.number(0), np.int32(0))
 
 
 def _reach(merit: Merit, stride: Stride) -> Array:
@@ -136,7 +136,13 @@ def proposed(
 
 
 def reviewed(
-    merit: Merit, stride: Stride, step: Step, round_: Round, trial: Trial, warming_up: Array
+    merit: Merit,
+    stride: Stride,
+    step: Step,
+    round_: Round,
+    trial: Trial,
+    warming_up: Array,
+    least_gain: Array,
 ) -> tuple[Stride, Array]:
     """The step size, fitted to how far the average has moved, and the ρ that goes with it."""
     lagrangian, reach = merit.lagrangian, _reach(merit, stride)
@@ -147,5 +153,6 @@ def reviewed(
     arrived = ~trial.accepted | (travelled < reach)
     halvings = where(too_short, -1, where(arrived, 1, lagrangian.number(constants.SLOW_HALVING)))
     usable = trial.accepted & isfinite(round_.direction_norm)
-    stride = Stride(stride.halvings + halvings, where(usable, round_.direction_norm, 0))
+    idle = where(usable & ~too_short & (abs(trial.gain) <= least_gain), stride.idle_rounds + 1, 0)
+    stride = Stride(stride.halvings + halvings, where(usable, round_.direction_norm, 0), idle)
     return stride, merit.rho * where(warming_up, 1, constants.RHO_PER_HALVING**halvings)

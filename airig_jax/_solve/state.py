@@ -69,13 +69,14 @@ class Sizes(NamedTuple):
 
 
 class Calibration(NamedTuple):
-    """The units of a term with kinks."""
+    """What is known of a term with kinks, beside its multipliers."""
 
     steepness: Groups  # ‖scaled gradient‖ of each kink's z
     signs: Groups  # 1 where a `where` is a maximum, and −1 a minimum; None for other kinks
     compared: Groups  # the steepness of what each `where`, and then each switch, compares
     rows: Array  # as in `Scales`
     drift: Groups  # the leaves' slopes along a direction of no special kind
+    dips: Groups  # ‖u − y‖² / 2ρ of each kink at the last turn, which a check keeps
     plain: Array  # its kinks cancel, so they are differentiated as they stand
 
 
@@ -153,6 +154,7 @@ class Stride(NamedTuple):
 
     halvings: Array  # since the phase began
     direction_norm: Array  # of an agent's typical scaled direction; 0 until it is known
+    idle_rounds: Array  # in a row, that neither gained nor lost
 
 
 class Move(enum.IntEnum):

@@ -36,9 +36,14 @@ def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -
     else:
         flat = found.gradient_norm <= tol * scales.rho * scales.distance
         settled = is_in(phase, Phase.AIRIG) & flat
-    promising = accurate & settled
+    # ρ magnifies the rounding of the rows into u, but not into the u that a step aims at.
+    blurred = settled & ~accurate & (found.primal <= tol) & multipliers.is_stuck(inner)
+    promising = (accurate & settled) | blurred
+    aimed = found._replace(
+        multipliers=choose(blurred, lambda: state.proposal.guesses, found.multipliers)
+    )
 
-    given = phase, state.subproblem, scales.rho, inner, state.outer, found, tol
+    given = phase, state.subproblem, scales.rho, inner, state.outer, aimed, tol
     over = promising | (by_newton & multipliers.is_over(lagrangian, *given))
     subproblem, outer = choose(
         over,
@@ -47,6 +52,8 @@ def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -
     )
 
     spent = state.stride.halvings >= constants.MOST_HALVINGS
+    if settings.polish:
+        spent |= state.stride.idle_rounds >= constants.MOST_IDLE_ROUNDS
     stalled = where(by_newton, outer.setbacks >= constants.PATIENCE, spent)
     stagnant = over & (outer.stagnant >= constants.SUSPICIOUS_STAGNATION) & found.farkas.excludes(1)
     rounding = state.logbook.best.error < lagrangian.precision.attainable
@@ -81,7 +88,14 @@ def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -
 def _cancelling(merit: Merit, state: State, tol: Array, deciding: Array) -> list[Array]:
     def surveyed() -> list[Array]:
         return [
-            term.run(kink_survey.cancels, state.point.rows[groups], smoothing, tol)
+            term.run(
+                kink_survey.cancels,
+                state.point.x,
+                state.scales.variables,
+                state.point.rows[groups],
+                smoothing,
+                tol,
+            )
             for term, smoothing, groups, _ in merit.kinked
         ]
 
@@ -143,8 +157,8 @@ def entered(
     tested = state.course.feasibility_tested | is_in(following, Phase.FEASIBILITY, Phase.RUNAWAY)
     paused = where(away, state.course.paused, state.point.x)
     inner, sweeps_due = state.inner, _sweeps_due(lagrangian, state, found, over)
-    pairs = zip(state.scales.kinks, judgement.cancelling, strict=True)
-    kinks = [known._replace(plain=known.plain | cancels) for known, cancels in pairs]
+    parts = zip(state.scales.kinks, found.dips, judgement.cancelling, strict=True)
+    kinks = [old._replace(dips=dips, plain=old.plain | cancels) for old, dips, cancels in parts]
     return state._replace(
         point=state.point._replace(x=x),
         subproblem=subproblem,
@@ -196,6 +210,8 @@ def _first_subproblem(
     """Multipliers from a kink that the polish stuck at, or from an infeasible problem, mislead."""
     by_airig, least = is_in(phase, Phase.AIRIG), is_in(phase, Phase.LEAST_VIOLATION)
     rho = where(least, constants.LEAST_VIOLATION_RHO * natural_rho, last.rho)
+    if lagrangian.kinked:  # ρ matters to a feasibility test only by blurring its kinks' multipliers
+        rho = where(is_in(phase, Phase.FEASIBILITY, Phase.RUNAWAY), natural_rho, rho)
     pairs = zip(lagrangian.holders, last.multipliers, strict=True)
     return Subproblem(
         [y if holder.is_kink else where(by_airig | least, zeros_like(y), y) for holder, y in pairs],

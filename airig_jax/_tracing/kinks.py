@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .form import ArrayType, Form, Op, is_float, needed
@@ -83,6 +84,8 @@ class _Rewriter:
         self._sloped = {
             v for op in needed(ops, form.body.outputs, "stop_gradient") for v in op.outputs
         }
+        roots = [op.inputs[0] for op in ops if op.name == "sqrt" or op.exponent == 0.5]
+        self._rooted = {variable for op in needed(ops, roots) for variable in op.outputs}
         self._readers: dict[int, list[Op]] = {}
         for op in ops:
             for variable in op.inputs:
@@ -119,10 +122,8 @@ class _Rewriter:
             name, power = ("square", lax.square) if op.exponent == 2 else ("sqrt", lax.sqrt)
             root = dataclasses.replace(op, name=name, inputs=op.inputs[:1])
             return self._as_kink(root) or self._write(power, op.inputs[0])
-        if op.name in ORDERS and is_float(self._types[op.inputs[0]]):
-            shape = self._types[op.outputs[0]].shape
-            both = (self._write(lambda flag=flag: lax.full(shape, flag)) for flag in (True, False))
-            self._masks[op.outputs[0]] = _Mask(op, *both)
+        if op.name in (*ORDERS, "sign") and _is_real(self._types[op.inputs[0]]):
+            self._masks[op.outputs[0]] = self._mask(op)
             return None
         if op.name in _ELEMENTWISE and self._masks.keys() & op.inputs:
             return self._masked(op)
@@ -136,8 +137,7 @@ class _Rewriter:
         # A test for equality, as in a mask of the largest entries, needs the exact value.
         if not all(sizes) or {"eq", "ne"} & readers or not self._are_real(op):
             return None
-        squared = op.name in ("abs", "sqrt", "hypot", "relu") and readers == {"square"}
-        if squared or (op.name == "abs" and self._is_positive(first)):
+        if self._is_smoothed_by_a_square(op) or (op.name == "abs" and self._is_positive(first)):
             self.harmless.add(op.outputs[0])
             return None
         if op.name == "abs":
@@ -161,9 +161,15 @@ class _Rewriter:
             return self._clipped(like, first, *limits)
         return None
 
+    def _is_smoothed_by_a_square(self, op: Op) -> bool:
+        """A root further on would bring the kink back, except that a norm ignores signs."""
+        if op.name not in ("abs", "sqrt", "hypot", "relu") or self._readers_of(op) != {"square"}:
+            return False
+        return op.name == "abs" or op.outputs[0] not in self._rooted
+
     def _are_real(self, op: Op) -> bool:
         ends = op.outputs if op.name == "hypot" else (*op.inputs, *op.outputs)
-        return all(jnp.issubdtype(self._types[v].dtype, jnp.floating) for v in ends)
+        return all(_is_real(self._types[variable]) for variable in ends)
 
     def _readers_of(self, op: Op) -> set[str]:
         readers = self._readers.get(op.outputs[0], [])
@@ -210,7 +216,9 @@ class _Rewriter:
             return _Squares(root, self._write(lambda c: jnp.sign(c)[..., None], variable))
         op, shape = self._makers[variable], self._types[variable].shape
         if squares_entries(op):
-            return _Squares(self._write(lambda z: z[..., None], op.inputs[0]), None)
+            inner = self._makers.get(op.inputs[0], op)
+            z = inner.inputs[0] if inner.name == "abs" and self._are_real(inner) else op.inputs[0]
+            return _Squares(self._write(lambda z: z[..., None], z), None)
         if squares_vectors(self._types, op):
             (summed, _), (kept, _) = op.params["dimension_numbers"]
 
@@ -261,6 +269,14 @@ class _Rewriter:
 
     # `where` and masks.
 
+    def _mask(self, op: Op) -> _Mask:
+        like, comparison, values = self._types[op.outputs[0]], op, (1, 0)
+        if op.name == "sign":
+            self._write(lambda a: lax.gt(a, np.zeros((), a.dtype)), op.inputs[0])
+            comparison, values = self.writer.ops[-1], (1, -1)
+        both = (self._write(lambda v=v: lax.full(like.shape, v, like.dtype)) for v in values)
+        return _Mask(comparison, *both)
+
     def _masked(self, op: Op) -> int | None:
         masks = {v: self._masks[v] for v in op.inputs if v in self._masks}
         comparison, *others = {mask.comparison for mask in masks.values()}
@@ -304,6 +320,10 @@ class _Rewriter:
 def is_round(types: Sequence[ArrayType], op: Op) -> bool:
     """Whether a kink is the length of a true vector, and so is curved away from its corner."""
     return op.signature.shape is Shape.NORM and types[op.inputs[0]].shape[-1] > 1
+
+
+def _is_real(like: ArrayType) -> bool:
+    return jnp.issubdtype(like.dtype, jnp.floating)
 
 
 def _last(axes: Sequence[int], array: Any) -> Any:
