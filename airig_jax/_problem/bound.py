@@ -42,10 +42,16 @@ class BoundProblem:
                 self.agents,
                 self.layout,
                 shares[index] if shares else None,
+                f"term{index}",
             )
             for index, (label, term) in enumerate(labelled_terms(problem))
         ]
-        self.terms = [term for term in self.all_terms if term.count and term.rows.width]
+        self.terms = [
+            part
+            for index, term in enumerate(self.all_terms)
+            if term.count and term.rows.width
+            for part in (term.parts() if index in problem._plan.separate else [term])
+        ]
 
     @property
     def nonnegative(self) -> PyTree:

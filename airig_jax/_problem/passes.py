@@ -17,6 +17,7 @@ from .records import data_leaves
 from .rows import Block, Rows
 from .selection import sum_over_selected
 from .sparse import is_sparse
+from .terms import Absolute, Cost, Hinge, Term
 from .trees import PyTree, replace, tree_add
 
 T = TypeVar("T")
@@ -31,9 +32,14 @@ class Passes:
     """One term's records. Arrays with an entry per record have `rows.records.size` of them."""
 
     def __init__(
-        self, rows: Rows, agents: int, layout: Layout | None, counts: tuple[int, ...] | None
+        self,
+        rows: Rows,
+        agents: int,
+        layout: Layout | None,
+        counts: tuple[int, ...] | None,
+        name: str | None,
     ) -> None:
-        self.rows = rows
+        self.rows, self.name = rows, name
         self._layout = layout if counts else None
         self.counts = counts or (rows.records.size,)
         self._agents = self._layout.agents if self._layout else (1 if rows.shared else agents,)
@@ -42,10 +48,29 @@ class Passes:
         shares = zip(self.counts, self._agents, strict=True)
         self.block_size = max(math.ceil(count / max(agents, 1)) for count, agents in shares)
 
-    def of(self, fn: Traced, shared: bool) -> "Passes":
-        """Passes of another function over the same records, or over none."""
-        counts = self.counts if self.sharded and not shared else None
-        return Passes(self.rows.of(fn, shared), sum(self._agents), self._layout, counts)
+    def of(self, term: Term, name: str | None = None) -> "Passes":
+        """Passes over a part of this term, which has the same records or none."""
+        counts = self.counts if self.sharded and term.data is not None else None
+        return Passes(self.rows.of(term), sum(self._agents), self._layout, counts, name)
+
+    def parts(self) -> list["Passes"]:
+        """A `Cost` as its smooth rest, and a `Hinge` or an `Absolute` for each of its kinks."""
+        found, fn, data = self.rows.separated, self.rows.fn, self.rows.records.data
+        assert found is not None
+        constants = fn.arrays, (*fn.numbers, *found.numbers)
+        parts = [self.of(Cost(Traced(*constants, found.rest), data), self.name)]
+        for i, (part, weight) in enumerate(
+            zip(found.parts, found.weights(fn.arrays, fn.numbers), strict=True)
+        ):
+            weight = weight * self.count if part.shared else weight
+            weight = (weight if isinstance(weight, Array) else np.asarray(weight)).astype(
+                self.rows.dtype
+            )
+            kind, z = Hinge if part.one_sided else Absolute, Traced(*constants, part.form)
+            parts.append(
+                self.of(kind(z, None if part.shared else data, weight), f"{self.name}.part{i}")
+            )
+        return parts
 
     def records(self, extra: PyTree = None) -> Block:
         return replace(self.rows.records, extra=extra)

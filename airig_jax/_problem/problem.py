@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,13 @@ class Layout:
         return self.mesh.axis_names[0]
 
 
+class KinkPlan(NamedTuple):
+    """Terms whose kinks `solve` treats in a cheaper way, by their places in `labelled_terms`."""
+
+    separate: tuple[int, ...] = ()  # as `Hinge` and `Absolute` terms of their own
+    dormant: tuple[int, ...] = ()  # as smooth, for they are norms that are seldom 0
+
+
 @pytree
 @dataclass(frozen=True, eq=False, init=False)
 class Problem:
@@ -73,8 +80,7 @@ class Problem:
     agents: int = field(metadata=STATIC)
     _layout: Layout | None = field(metadata=STATIC, repr=False)
     _variables: Variables | None = field(metadata=STATIC, repr=False)  # once it is prepared
-    # Terms whose norms `solve` takes for smooth, by their places in `labelled_terms`.
-    _dormant: tuple[int, ...] = field(default=(), metadata=STATIC, repr=False)
+    _plan: KinkPlan = field(default=KinkPlan(), metadata=STATIC, repr=False)
 
     def __init__(
         self,
@@ -95,7 +101,7 @@ class Problem:
             agents=agents,
             _layout=None,
             _variables=None,
-            _dormant=(),
+            _plan=KinkPlan(),
         )
 
 

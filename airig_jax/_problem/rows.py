@@ -11,11 +11,12 @@ from jax import Array, lax
 
 from .._tracing.context import on_this_device
 from .._tracing.reading import Traced
+from .._tracing.separating import Separated, separated
 from .._tracing.splitting import Kinks, kinks_of
 from .._tracing.traits import Trait, entries_in_all, entries_per_record, traits_of
 from .records import count_records, data_leaves
 from .sparse import SparseRecord, is_sparse
-from .terms import Cost, Equality, Term
+from .terms import Cost, Term
 from .trees import PyTree, all_finite, pytree, replace, when
 from .variables import Variables
 
@@ -112,9 +113,12 @@ class Rows:
     def kinks(self) -> Kinks:
         return kinks_of(self.fn.form, len(self._variables.shapes))
 
-    def of(self, fn: Traced, shared: bool) -> "Rows":
-        """Another function's rows, of either sign, on the same records or on none."""
-        term = Equality(fn, None if shared else self.records.data)
+    @property
+    def separated(self) -> Separated | None:
+        return separated(self.fn.form, len(self._variables.shapes)) if self.is_cost else None
+
+    def of(self, term: Term) -> "Rows":
+        """The rows of a part of this term."""
         return Rows(term, self.label, self._variables, self._unravel)
 
     @property

@@ -19,6 +19,7 @@ from .._tracing.reading import Traced
 from .._tracing.splitting import SWITCH, Split
 from .passes import Passes
 from .rows import Block
+from .terms import Equality
 
 # The value of the kink with this number, given its inputs.
 Rule = Callable[[int, list[Array]], Array]
@@ -30,7 +31,13 @@ class SplitTerm:
     def __init__(self, term: Passes, split: Split) -> None:
         self.term, self.split, fn = term, split, term.rows.fn
         self._constants = fn.arrays, (*fn.numbers, *split.numbers)
-        self.fronts = [term.of(Traced(*self._constants, f.form), f.shared) for f in split.fronts]
+        # Leaves, like the rows of an equality, count whatever their sign.
+        self.fronts = [
+            term.of(
+                Equality(Traced(*self._constants, form), None if shared else term.rows.records.data)
+            )
+            for form, _, shared in split.fronts
+        ]
 
     def is_shared(self, op: Op) -> bool:
         return self.split.per_record.isdisjoint(op.inputs)

@@ -60,7 +60,7 @@ SLOW_HALVING = 0.25
 RHO_PER_HALVING = 1.5
 # After this many halvings the step is lost in the tolerance.
 MOST_HALVINGS = 22
-# After the polish it also stops after so many rounds that changed ψ by less than so many tolerances.
+# After the polish it also stops once so many rounds change ψ by less than so many tolerances.
 MOST_IDLE_ROUNDS, IDLE_GAIN = 2, 10.0
 # aIR-IG has no multipliers, so when it takes over from the polish its ρ is this many natural ones.
 AIRIG_RHO = 10.0

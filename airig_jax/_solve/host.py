@@ -62,7 +62,8 @@ def drive(
             # The first turn may only evaluate the start, and every call should make some progress.
             state = engine.advance(state, turns + (chunk == 0))
             if int(state.course.phase) == Phase.WAKE:
-                engine = engine_for(replace(problem, _dormant=()), replace(settings, wakes=False))
+                awake = replace(problem, _plan=problem._plan._replace(dormant=()))
+                engine = engine_for(awake, replace(settings, wakes=False))
                 state = engine.advance(engine.start(Start(start.x, None, None, state)), 1)
             if show is not None:
                 show(state)

@@ -18,9 +18,9 @@ from . import constants
 from .arrays import Array, full, total
 from .domain import Domain
 from .domain_groups import BoundsGroup, CouplingGroup, PlanesGroup
-from .dormancy import unrecognised_kinks
 from .groups import Group, Holder
 from .jacobians import Jacobian, MatrixJacobian
+from .kink_plan import unrecognised_kinks
 from .kinked_term import KinkedTerm
 from .state import Groups, Labels
 from .term_group import TermGroup
@@ -73,7 +73,7 @@ class Lagrangian:
         self.domain = Domain(bound)
         self.guarded = self.domain.bounded and any(term.rows.partial for term in bound.terms)
         splits = {term: term.rows.kinks.split for term in bound.terms}
-        splits |= {bound.all_terms[index]: None for index in problem._dormant}
+        splits |= {bound.all_terms[index]: None for index in problem._plan.dormant}
         self.unrecognised = bool(unrecognised_kinks(bound))
         self.kinked = [KinkedTerm(term, split, self) for term, split in splits.items() if split]
         smooth = [term for term, split in splits.items() if split is None]
@@ -93,7 +93,7 @@ class Lagrangian:
         self.places = [(self._run_of(k.groups), self._run_of(k.holders)) for k in self.kinked]
         rows = {h.term: (i, h) for i, h in enumerate(self.holders) if isinstance(h, TermGroup)}
         self.limits = dict(rows[term] for term in bound.terms if term in rows)
-        self.labels = Labels(tuple(holder.name for holder in self.holders), problem._dormant)
+        self.labels = Labels(tuple(holder.name for holder in self.holders), problem._plan)
 
     def _run_of(self, holders: Sequence[Holder]) -> slice:
         first = self.holders.index(holders[0])

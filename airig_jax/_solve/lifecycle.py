@@ -10,9 +10,9 @@ from .._problem.result import History, Result, Status, Work
 from . import constants
 from .arrays import Array, clip, finite_part, full, largest, reduced, where, zeros_like
 from .curvature import unknown_curvature
-from .dormancy import unrecognised_kinks
 from .flow import choose
 from .groups import Group
+from .kink_plan import unrecognised_kinks
 from .kinked_term import KinkedTerm
 from .lagrangian import Lagrangian
 from .logbook import empty_history
@@ -80,8 +80,8 @@ def warm_core(lagrangian: Lagrangian, x: Array, earlier: State) -> Core:
     return cold._replace(multipliers=multipliers, **warm)
 
 
-def woken_core(lagrangian: Lagrangian, earlier: State) -> Core:
-    """A cold start from the best point of a solve with dormant norms, whose work still counts."""
+def replanned_core(lagrangian: Lagrangian, earlier: State) -> Core:
+    """A cold start from the best point of a solve with another plan, whose work still counts."""
     _, _, history, entries, _ = earlier.logbook
     cold = cold_core(lagrangian, earlier.logbook.best.x)
     return cold._replace(work=earlier.work, history=history, entries=entries)
@@ -185,14 +185,14 @@ class Start(NamedTuple):
     x: Array
     earlier: State | None  # for a warm start
     state: State | None  # to resume
-    dormant: State | None = None  # to go on from, with its norms woken
+    replanned: State | None = None  # to go on from, although its kinks had another plan
 
 
 def started(lagrangian: Lagrangian, start: Start, settings: Settings) -> State:
     if start.state is not None:
         return resumed_state(lagrangian, start.state, settings)
-    if start.dormant is not None:
-        return first_state(lagrangian, woken_core(lagrangian, start.dormant), settings.polish)
+    if start.replanned is not None:
+        return first_state(lagrangian, replanned_core(lagrangian, start.replanned), settings.polish)
     x = lagrangian.bound.ravel(start.x)
     core = (
         cold_core(lagrangian, x)

@@ -23,8 +23,8 @@ from .._tracing.context import on_host
 from . import host
 from .affinity import check_equalities
 from .constants import DEFAULT_TOL
-from .dormancy import dormant_terms
 from .implicit import differentiable_solve
+from .kink_plan import first_plan, is_possible
 from .lifecycle import Start, blank_state
 from .scaled_airig import warm_up_epochs
 from .state import Settings, SolveState, State, opened
@@ -74,9 +74,6 @@ def solve(
         raise ValueError(f"tol must be a scalar, but has shape {np.shape(tol)}")
     require(tol, lambda tol: (tol > 0) & (tol < np.inf), "tol must be positive and finite")
     max_epochs = min(require_count(max_epochs, "max_epochs", least=1), 2**30)
-    if airig_epochs is None:
-        airig_epochs = warm_up_epochs(bound)
-    airig_epochs = min(require_count(airig_epochs, "airig_epochs", least=0), 2**30)
     if time_limit is not None:
         require(as_floats(time_limit, "time_limit"), lambda t: t >= 0, "time_limit must be ≥ 0")
     if state is not None and not isinstance(state, SolveState):
@@ -88,18 +85,23 @@ def solve(
         x0, earlier = _warm_start(warm_start, x0)
 
     resumed = None if state is None else opened(state)
-    dormant = dormant_terms(bound, wakes=on_host())
-    # A state goes on with the norms awake that it had awake.
-    if resumed is not None and set(resumed.labels.dormant) <= set(dormant_terms(bound, True)):
-        dormant = resumed.labels.dormant
-    problem = replace(problem, _dormant=dormant)
+    plan, start = first_plan(bound, wakes=on_host()), Start(x0, earlier, resumed)
     if resumed is not None:
-        require_like(resumed, blank_state(problem), "state belongs to another problem or x0")
+        old = resumed.labels.plan if is_possible(resumed.labels.plan, bound) else plan
+        blank = blank_state(replace(problem, _plan=old))
+        require_like(resumed, blank, "state belongs to another problem or x0")
+        if set(old.separate) <= set(plan.separate):
+            plan = old
+        else:
+            start = Start(x0, None, None, resumed)
     check_equalities(problem)
 
-    start, done = Start(x0, earlier, resumed), np.int32(0) if resumed is None else resumed.epochs
-    wakes = bool(dormant and polish and on_host())
-    kinked = any(term.rows.kinks.unrecognised for term in bound.terms) or (dormant and not wakes)
+    problem, done = replace(problem, _plan=plan), np.int32(0) if resumed is None else resumed.epochs
+    if airig_epochs is None:
+        airig_epochs = warm_up_epochs(BoundProblem(problem) if plan.separate else bound)
+    airig_epochs = min(require_count(airig_epochs, "airig_epochs", least=0), 2**30)
+    wakes = bool(plan.dormant and polish and on_host())
+    kinked = any(t.rows.kinks.unrecognised for t in bound.terms) or (plan.dormant and not wakes)
     limits = cast_floats(tol, dtype), done + np.int32(max_epochs), np.int32(airig_epochs)
     settings = Settings(
         *limits, bool(polish), bool(not polish or airig_epochs > 0 or kinked), wakes

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._problem.problem import KinkPlan
 from .._problem.result import History, Work
 from .._problem.trees import STATIC, pytree
 from .arrays import Array, log, reduced, where
@@ -193,7 +194,7 @@ class Labels:
     """What a state's arrays belong to."""
 
     multipliers: tuple[str | None, ...]  # the names of their holders
-    dormant: tuple[int, ...]  # as in `Problem`
+    plan: KinkPlan
 
 
 class State(NamedTuple):

@@ -30,8 +30,7 @@ class TermGroup(Group):
     def __init__(self, term: Passes, lagrangian: "Lagrangian") -> None:
         rows = term.rows
         self.term, self._idle = term, lagrangian.precision.idle
-        terms = lagrangian.bound.all_terms
-        self.name = f"term{terms.index(term)}" if term in terms else None
+        self.name = term.name
         self.shape = rows.records.size, rows.width
         self.affine, self.hard, self.one_sided = rows.affine, rows.is_constraint, rows.one_sided
         self.sharded = term.sharded

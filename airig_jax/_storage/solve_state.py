@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from .._problem.bound import BoundProblem
-from .._problem.problem import Problem
+from .._problem.problem import KinkPlan, Problem
 from .._problem.result import History, Work
 from .._problem.trees import replace, require_like
 from .._solve.constants import HISTORY_SLOTS
-from .._solve.dormancy import dormant_terms
+from .._solve.kink_plan import first_plan
 from .._solve.lagrangian import Lagrangian
 from .._solve.lifecycle import Core, blank_state, cold_core, core_of, first_state
 from .._solve.phases import is_running
@@ -23,7 +23,6 @@ from .._solve.state import REVISION, SolveState, opened, sealed
 from .members import from_members, members, on_this_host
 
 Arrays = dict[str, np.ndarray]
-_DORMANT = "dormant"
 
 
 def setting(problem: Problem) -> dict[str, Any]:
@@ -38,7 +37,7 @@ def setting(problem: Problem) -> dict[str, Any]:
 
 def as_arrays(sealed_state: SolveState, problem: Problem) -> Arrays:
     state = opened(jax.tree.map(on_this_host, sealed_state))
-    problem = replace(problem, _dormant=state.labels.dormant)
+    problem = replace(problem, _plan=state.labels.plan)
     require_like(state, blank_state(problem), "state belongs to another problem or x0")
     core = core_of(state, midway=is_running(state.course.phase))
     holders = zip(Lagrangian(problem).holders, core.multipliers, strict=True)
@@ -51,17 +50,17 @@ def as_arrays(sealed_state: SolveState, problem: Problem) -> Arrays:
         "work": core.work,
         "history": jax.tree.map(lambda column: column[: core.entries], core.history),
     }
-    return (
-        members(stable, "core")
-        | members(state, "exact")
-        | {_DORMANT: np.array(state.labels.dormant, np.int32)}
-    )
+    plan = {name: np.array(terms, np.int32) for name, terms in problem._plan._asdict().items()}
+    return members(stable, "core") | members(state, "exact") | members(plan, "plan")
 
 
 def from_arrays(arrays: Arrays, saved_setting: Any, problem: Problem) -> SolveState:
-    possible = dormant_terms(BoundProblem(problem), wakes=True)
-    dormant = tuple(index for index in possible if index in arrays.get(_DORMANT, possible))
-    problem = replace(problem, _dormant=dormant)
+    plan = first_plan(BoundProblem(problem), wakes=True)._asdict()
+    kept = (
+        tuple(i for i in terms if i in arrays.get(f"plan.{name}", terms))
+        for name, terms in plan.items()
+    )
+    problem = replace(problem, _plan=KinkPlan(*kept))
     lagrangian = Lagrangian(problem)
     core = _core(arrays, lagrangian)
     if saved_setting == setting(problem):

@@ -72,7 +72,7 @@ def kinks_of(form: Form, variables: int) -> Kinks:
     kinks = [op for op in ops if op.name == KINK]
     free = *form.body.inputs[:variables], *(op.outputs[0] for op in kinks)
     around = Body(free, tuple(op for op in ops if op.name != KINK), ())
-    analysis = Analysis(_form(form, writer, around), len(free))
+    analysis = Analysis(form_of(form, writer, around), len(free))
     sloped = needed([_without_flag(op) for op in ops], [result], "stop_gradient")
     others = [op for op in sloped if op.name != KINK and harmless.isdisjoint(op.outputs)]
     names = tuple(sorted({name for op in others for name in analysis.kinks_in(op)}))
@@ -91,9 +91,14 @@ def _is_switch(writer: Writer, op: Op) -> bool:
     return (op.name in ORDERS or op.name == "sign") and is_float(writer.types[op.inputs[0]])
 
 
-def _form(original: Form, writer: Writer, body: Body) -> Form:
+def form_of(original: Form, writer: Writer, body: Body) -> Form:
     numbers = *original.numbers, *(tuple(values) for values in writer.numbers.values())
     return Form(body, tuple(writer.types), original.arrays, numbers, jax.tree.structure(0))
+
+
+def numbers_of(writer: Writer) -> tuple[np.ndarray, ...]:
+    """The further constants of the forms that `form_of` makes."""
+    return tuple(np.array(list(values.values()), kind) for kind, values in writer.numbers.items())
 
 
 def _split(
@@ -139,9 +144,9 @@ def _split(
     )
     steps += [Op(SWITCH, op.inputs, (), None) for op in switches]
     return Split(
-        whole=_form(form, writer, Body(record, tuple(steps), (result,))),
-        fronts=tuple(Front(_form(form, writer, body), *rest) for body, *rest in bodies),
-        numbers=tuple(np.array(list(v.values()), kind) for kind, v in writer.numbers.items()),
+        whole=form_of(form, writer, Body(record, tuple(steps), (result,))),
+        fronts=tuple(Front(form_of(form, writer, body), *rest) for body, *rest in bodies),
+        numbers=numbers_of(writer),
         varying=frozenset(varying),
         per_record=frozenset(per_record),
         piecewise_affine=_is_piecewise_affine(form, writer, back, tuple(leaves), result),
@@ -159,5 +164,5 @@ def _is_piecewise_affine(
     free = *leaves, *(op.outputs[0] for op in kinks)
     ends = result, *(v for op in kinks for v in op.inputs[:2])
     body = Body(free, tuple(op for op in back if op.name != KINK), ends)
-    straight = Trait.CURVED not in traits_of(_form(form, writer, body), len(free))
+    straight = Trait.CURVED not in traits_of(form_of(form, writer, body), len(free))
     return straight and not any(is_round(writer.types, op) for op in kinks)
