@@ -139,7 +139,7 @@ class _Simplex(Corner):
             level = jnp.maximum((_summed(jnp.where(above, v, 0)) - 1) / count, carry[0])
             return level, (level > carry[0]).any()
 
-        start = jnp.full(v.shape[:-1], -1, v.dtype), np.True_
+        start = jnp.full(v.shape[:-1], -1, v.dtype), jnp.array(True)
         level, _ = lax.while_loop(lambda carry: carry[1], raised, start)
         return jnp.maximum(v - level[..., None], 0)
 

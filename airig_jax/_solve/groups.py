@@ -108,7 +108,7 @@ class Group(Holder, ABC):
     def reduced(self, sums: Any = (), peaks: Any = ()) -> Any:
         return reduced(sums, peaks, self.sharded)
 
-    def account(self, rows: Array, u: Array, penalty: Penalty, weights: Array) -> Account:
+    def account(self, rows: Array, u: Array, penalty: Any, weights: Array) -> Account:
         excess, paid, moved = abs(self.excess(rows)), u * rows, u - penalty.shift
         squares, zero = [u * u / weights, moved * moved / weights], rows.dtype.type(0)
         if not self.hard:

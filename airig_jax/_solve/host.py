@@ -67,7 +67,7 @@ def drive(
                 state = engine.advance(engine.start(Start(start.x, None, None, state)), 1)
             if show is not None:
                 show(state)
-            if not is_live(*jax.device_get((state.course.phase, state.work)), settings):
+            if not is_live(np.int32(state.course.phase), jax.device_get(state.work), settings):
                 return result(Status.MAX_EPOCHS)
             if callback is not None:
                 callback(result(Status.INTERRUPTED))

@@ -72,10 +72,10 @@ def warm_core(lagrangian: Lagrangian, x: Array, earlier: State) -> Core:
     """A start at x with as many of an earlier solve's multipliers as fit this problem."""
     cold, given = cold_core(lagrangian, x), core_of(earlier, np.False_)
     named = dict(zip(earlier.labels.multipliers, given.multipliers, strict=True))
-    multipliers = [
-        old if holder.name and np.shape(old := named.get(holder.name)) == holder.shape else zeros
-        for holder, zeros in zip(lagrangian.holders, cold.multipliers, strict=True)
-    ]
+    multipliers = []
+    for holder, zeros in zip(lagrangian.holders, cold.multipliers, strict=True):
+        old = named.get(holder.name, zeros) if holder.name else zeros
+        multipliers.append(old if old.shape == zeros.shape else zeros)
     warm = {"rho": given.rho, "guarded": given.guarded, "slope": given.slope}
     return cold._replace(multipliers=multipliers, **warm)
 

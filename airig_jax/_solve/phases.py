@@ -81,6 +81,7 @@ TRANSITIONS: dict[Phase, tuple[tuple[str, Phase | Status], ...]] = {
         ("stalled", Status.STALLED),
     ),
     Phase.LEAST_VIOLATION: (("not_finite", Status.NON_FINITE), ("settled", Status.INFEASIBLE)),
+    Phase.WAKE: (),
     Phase.AIRIG: (
         ("not_finite", Status.NON_FINITE),
         ("promising", Phase.CHECK),

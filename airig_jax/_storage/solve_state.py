@@ -56,10 +56,8 @@ def as_arrays(sealed_state: SolveState, problem: Problem) -> Arrays:
 
 def from_arrays(arrays: Arrays, saved_setting: Any, problem: Problem) -> SolveState:
     plan = first_plan(BoundProblem(problem), wakes=True)._asdict()
-    kept = (
-        tuple(i for i in terms if i in arrays.get(f"plan.{name}", terms))
-        for name, terms in plan.items()
-    )
+    saved = {name: arrays.get(f"plan.{name}", np.array(terms)) for name, terms in plan.items()}
+    kept = (tuple(i for i in terms if i in saved[name]) for name, terms in plan.items())
     problem = replace(problem, _plan=KinkPlan(*kept))
     lagrangian = Lagrangian(problem)
     core = _core(arrays, lagrangian)

@@ -285,7 +285,7 @@ class _Rewriter:
         if op.name == "select_n" and op.inputs[0] == comparison.outputs[0] and len(masks) == 1:
             a, b = op.inputs[2], op.inputs[1]
         else:
-            a, b = (self._branch(op, masks, side) for side in (1, 2))
+            a, b = (self._branch(op, masks, side) for side in (True, False))
         self._note_new_ops()
         if not self._varying.intersection((a, b)):
             self._masks[op.outputs[0]] = _Mask(comparison, a, b)
@@ -298,8 +298,9 @@ class _Rewriter:
             return self._kink(Kink(Shape.CHOICE), like, a, b, left, right, comparison.outputs[0])
         return None
 
-    def _branch(self, op: Op, masks: dict[int, _Mask], side: int) -> int:
-        inputs = tuple(masks[v][side] if v in masks else v for v in op.inputs)
+    def _branch(self, op: Op, masks: dict[int, _Mask], side: bool) -> int:
+        values = {v: mask.if_true if side else mask.if_false for v, mask in masks.items()}
+        inputs = tuple(values.get(variable, variable) for variable in op.inputs)
         result = self.writer.variable(self._types[op.outputs[0]])
         self.writer.ops.append(dataclasses.replace(op, inputs=inputs, outputs=(result,)))
         return result

@@ -209,8 +209,8 @@ class Writer(_Reader):
 
 
 def _plain_exponent(equation: Any) -> float | None:
-    exponent = equation.invars[1] if equation.primitive.name == "pow" else None
-    if isinstance(exponent, Literal) and not exponent.aval.shape and exponent.val in (0.5, 2):
+    exponent: Any = equation.invars[1] if equation.primitive.name == "pow" else None
+    if isinstance(exponent, Literal) and not np.ndim(exponent.val) and exponent.val in (0.5, 2):
         return float(exponent.val)
     return None
 

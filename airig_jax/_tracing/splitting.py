@@ -145,7 +145,9 @@ def _split(
     steps += [Op(SWITCH, op.inputs, (), None) for op in switches]
     return Split(
         whole=form_of(form, writer, Body(record, tuple(steps), (result,))),
-        fronts=tuple(Front(form_of(form, writer, body), *rest) for body, *rest in bodies),
+        fronts=tuple(
+            Front(form_of(form, writer, body), own, shared) for body, own, shared in bodies
+        ),
         numbers=numbers_of(writer),
         varying=frozenset(varying),
         per_record=frozenset(per_record),

@@ -65,8 +65,10 @@ def psi(merit, x):
 
 
 def measured(state, merit, jacobians, u=None):
-    u = merit.multipliers(state.point.rows) if u is None else u
-    return measure(merit, state.point, jacobians, u, state.curvature.diagonal, np.float64(1e-6))
+    if u is not None:  # a check takes the multipliers as they are
+        given = state.subproblem._replace(multipliers=u), state.scales
+        merit = Merit(merit.lagrangian, *given, state.course._replace(phase=code(Phase.CHECK)))
+    return measure(merit, state.point, jacobians, state.curvature.diagonal, np.float64(1e-6))
 
 
 # Phases

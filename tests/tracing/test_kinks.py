@@ -1,0 +1,117 @@
+"""Which spellings are recognised, and that a function cut at its kinks is still that function."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax import lax
+
+import airig_jax as airig
+from airig_jax._problem.bound import BoundProblem
+from airig_jax._problem.problem import prepare
+from airig_jax._problem.trees import replace
+from airig_jax._solve.kink_plan import first_plan
+from airig_jax._solve.lagrangian import Lagrangian
+
+rng = np.random.default_rng(0)
+X, RECORDS, WEIGHTS = rng.normal(size=6), rng.normal(size=(5, 6)), rng.uniform(1, 2, 6)
+
+RECOGNISED = {
+    "abs": (lambda z: jnp.abs(z), "NORM"),
+    "sign": (lambda z: z * jnp.sign(z), "CHOICE"),
+    "maximum": (lambda z: jnp.maximum(0.9 * z, -0.1 * z), "PAIR"),
+    "minimum": (lambda z: -jnp.minimum(z, jnp.inf), "PAIR"),
+    "clip": (lambda z: jnp.clip(z, -1, 1), "PAIR PAIR"),
+    "clamp": (lambda z: lax.clamp(-1.0, z, 1.0), "PAIR PAIR"),
+    "relu": (jax.nn.relu, "PAIR"),
+    "relu6": (jax.nn.relu6, "PAIR PAIR"),
+    "leaky_relu": (jax.nn.leaky_relu, "CHOICE"),
+    "max": (lambda z: z.reshape(2, 3).max(axis=0), "LARGEST"),
+    "min": (lambda z: -z.reshape(2, 3).min(), "LARGEST"),
+    "1-norm": (lambda z: jnp.linalg.norm(z, 1), "NORM"),
+    "2-norm": (lambda z: jnp.linalg.norm(z.reshape(2, 3), axis=0, keepdims=True), "NORM"),
+    "inf-norm": (lambda z: jnp.abs(z).max(), "NORM LARGEST"),
+    "dot": (lambda z: jnp.sqrt(z @ z), "NORM"),
+    "dot of two equals": (lambda z: jnp.sqrt((z - WEIGHTS) @ (z - WEIGHTS)), "NORM"),
+    "einsum": (lambda z: jnp.einsum("ij,ij->j", *[z.reshape(2, 3)] * 2) ** 0.5, "NORM"),
+    "two squares": (lambda z: jnp.sqrt(z[:3] ** 2.0 + jnp.square(z[3])), "NORM"),
+    "weighted": (lambda z: jnp.sqrt(WEIGHTS @ jnp.abs(z) ** 2 / 3 + 1e-9), "NORM"),
+    "a negative weight": (lambda z: -jnp.sqrt(99 + -1.0 * z[0] ** 2), "NORM"),
+    "hypot": (lambda z: jnp.hypot(z[:3], 1), "NORM"),
+    "distance": (lambda z: jnp.linalg.norm(jax.nn.relu(z)), "PAIR NORM"),
+    "where": (lambda z: jnp.where(z <= 0, -0.1 * z, 0.9 * z), "CHOICE"),
+    "tiers": (lambda z: jnp.where(z > 1, z - 1, jnp.where(z < 0, -z, 0)), "CHOICE CHOICE"),
+    "mask": (lambda z: z * (0.9 - (z < 0)), "CHOICE"),
+    "jit": (jax.jit(lambda z: jnp.exp(jnp.abs(z))), "NORM"),
+    "huber": (optax.huber_loss, "NORM PAIR"),
+}
+WITHOUT_KINKS = {
+    "logsumexp": jax.nn.logsumexp,
+    "log_softmax": jax.nn.log_softmax,
+    "softplus": jax.nn.softplus,
+    "a squared norm": lambda z: jnp.linalg.norm(z) ** 2,
+    "a squared relu": lambda z: jax.nn.relu(z) ** 2.0,
+    "kinks of constants": lambda z: z * jnp.abs(WEIGHTS).max(),
+}
+NOT_RECOGNISED = {
+    "sort": lambda z: jnp.sort(z)[-2:],
+    "eigh": lambda z: jnp.linalg.eigvalsh(z[:4].reshape(2, 2))[-1],
+    "sqrt": lambda z: jnp.sqrt(z @ (WEIGHTS * z)),
+    "abs in scan": lambda z: lax.map(jnp.abs, z),
+    "gt": lambda z: jnp.where(z > 0, z, z**2),
+}
+
+
+def prepared(fn):
+    return prepare(airig.Problem(airig.Cost(lambda x, r: fn(x * r), RECORDS)), X)[0]
+
+
+def kinks(fn):
+    return BoundProblem(prepared(fn)).terms[0].rows.kinks
+
+
+@pytest.mark.parametrize("name", RECOGNISED)
+def test_a_recognised_function_keeps_its_values(name):
+    fn, shapes = RECOGNISED[name]
+    found = kinks(fn)
+    assert [op.signature.shape.name for op in found.split.kinks] == shapes.split()
+    assert found.unrecognised == ()
+
+    @jax.jit
+    def both(problem):
+        (term,) = Lagrangian(problem).kinked
+        whole = jax.vmap(fn)(RECORDS * X[None]).reshape(5, -1)
+        return term.exact([group.rows(X) for group in term.groups]), whole
+
+    np.testing.assert_allclose(*both(prepared(fn)), rtol=1e-13)
+
+
+@pytest.mark.parametrize("name", WITHOUT_KINKS)
+def test_a_smooth_function_has_none(name):
+    assert kinks(WITHOUT_KINKS[name]) == (None, ())
+
+
+@pytest.mark.parametrize("name", NOT_RECOGNISED)
+def test_other_kinks_are_named(name):
+    assert kinks(NOT_RECOGNISED[name]) == (None, (name,))
+
+
+@pytest.mark.parametrize(
+    ("fn", "kinds"),
+    [
+        (lambda x, r: 0.1 * jax.nn.relu(1 - r @ x), ["Cost", "Hinge"]),
+        (lambda x, r: (r @ x) ** 2 + jnp.abs(x).mean() / 3, ["Cost", "Absolute"]),
+        (lambda x, r: r - jnp.minimum(0, r @ x) + 2 * jnp.abs(x), ["Cost", "Hinge", "Absolute"]),
+        (lambda x, r: -0.1 * jnp.abs(r @ x), ["Cost"]),
+        (lambda x, r: jnp.maximum(r @ x, -1e9), ["Cost"]),
+        (lambda x, r: r[0] * jnp.abs(x), ["Cost"]),
+        (lambda x, r: jnp.abs(x).sum() ** 2, ["Cost"]),
+    ],
+)
+def test_kinks_that_a_cost_only_adds_up_become_terms(fn, kinds):
+    problem = prepare(airig.Problem(airig.Cost(fn, RECORDS)), X)[0]
+    bound = BoundProblem(replace(problem, _plan=first_plan(BoundProblem(problem), wakes=True)))
+    assert [term.rows.kind.__name__ for term in bound.terms] == kinds
+    total = sum(np.sum(fn(X, record)) for record in RECORDS)
+    np.testing.assert_allclose(jax.jit(bound.measure)(X).objective, total, rtol=1e-13)
