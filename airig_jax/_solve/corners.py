@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._problem.noise import noise
 from .._tracing.kinks import Kink, Shape
-from .._tracing.slopes import safe_rule
+from .._tracing.slopes import root
 from . import constants
 
 
@@ -182,7 +182,11 @@ def corner_of(kink: Kink) -> Corner:
 
 
 class Operands(NamedTuple):
-    """A kink's value is `exact`, which is base + sign · k(z) wherever the sign is not 0."""
+    """A kink's value is `exact`, which is base + sign · k(z).
+
+    The sign is an array if only the run can tell it. Where it is 0, the kink has no such form, and
+    `exact` is differentiated plainly.
+    """
 
     z: Array
     base: Array | None
@@ -195,41 +199,35 @@ def operands(kink: Kink, inputs: list[Array], chosen_sign: Any) -> Operands:
     first, idle = inputs[0], constants.Precision.of(inputs[0].dtype).idle
 
     def finite(a: Array) -> Array:
-        return jnp.where(jnp.isinf(a), -idle * jnp.sign(lax.stop_gradient(a)), a)
+        fixed = lax.stop_gradient(a)
+        return lax.select(lax.abs(fixed) == np.inf, -idle * lax.sign(fixed), a)
 
     if kink.shape is Shape.LARGEST:
-        z = finite(kink.sign * first)
-        return Operands(z, None, kink.sign, kink.sign * _safe("reduce_max", z, axes=(z.ndim - 1,)))
+        z = finite(first if kink.sign > 0 else -first)
+        return Operands(z, None, kink.sign, kink.sign * lax.stop_gradient(z).max(axis=-1))
     if kink.shape is Shape.NORM and len(inputs) > 1:
-        exact = _safe("sqrt", _summed(inputs[1] * first * first))
+        exact = root(_summed(inputs[1] * first * first))
         return Operands(first, None, (inputs[1] >= 0).all(axis=-1).astype(first.dtype), exact)
     if kink.shape is Shape.NORM:
-        flat = first.shape[-1] == 1
-        exact = jnp.abs(first[..., 0]) if flat else _safe("sqrt", _summed(first * first))
-        return Operands(first, None, 1, exact)
+        return Operands(first, None, 1, _length(lax.stop_gradient(first)))
     a, b = map(finite, inputs[:2])
     if kink.shape is Shape.CHOICE:
         sign, exact = chosen_sign, jnp.where(inputs[-1], a, b)
     else:
-        sign, exact = kink.sign, _safe("max" if kink.sign > 0 else "min", a, b)
-    z, base = (jnp.broadcast_to(each / 2, exact.shape) for each in (a - b, a + b))
+        extreme = jnp.maximum if kink.sign > 0 else jnp.minimum
+        sign, exact = kink.sign, extreme(*lax.stop_gradient((a, b)))
+    z, base = (jnp.broadcast_to(each * 0.5, exact.shape) for each in (a - b, a + b))
     return Operands(z[..., None], base, sign, exact)
 
 
-def _safe(name: str, *arrays: Array, **params: Any) -> Array:
-    rule = safe_rule(name, arrays)
-    assert rule is not None
-    return rule(*arrays, **params)
-
-
 class Local(NamedTuple):
-    """A kink to second order around one z. Where its sign is 0 it is differentiated plainly."""
+    """A kink to second order around one z."""
 
-    sign: Array
+    sign: Array | None  # of a `where`
     shortfall: Array  # k − u·z
     dip: Array  # how far the smoothed k lies below u·z
     u: Array
-    stiffness: Any
+    stiffness: Any  # None for a kink that is taken for straight
 
 
 def change_in(a: Array) -> Array:
@@ -240,8 +238,8 @@ def change_in(a: Array) -> Array:
 def expanded(corner: Corner, given: Operands, local: Local, extra: Array | None = None) -> Array:
     """The kink's value, with the derivatives that `local` gives it. `extra` is added to k."""
     change = change_in(given.z)
-    k = _summed(local.u * change) + corner.bend(local.stiffness, change)
-    k -= local.shortfall + local.dip
-    value = lax.stop_gradient(given.exact) + local.sign * (k if extra is None else k + extra)
+    k = _summed(local.u * change) - (local.shortfall + local.dip)
+    k = k if local.stiffness is None else k + corner.bend(local.stiffness, change)
+    value = lax.stop_gradient(given.exact) + given.sign * (k if extra is None else k + extra)
     value = value if given.base is None else value + change_in(given.base)
-    return jnp.where(local.sign == 0, given.exact, value)
+    return value if isinstance(given.sign, int) else jnp.where(given.sign == 0, given.exact, value)

@@ -4,6 +4,8 @@ A kink that holds z at its corner goes on holding it when the parameters change,
 stays at 0. Its unknown is the change η in the force on z. Other kinks are differentiated plainly.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -12,6 +14,10 @@ from .arrays import Array
 from .corners import Operands, change_in
 from .kinked_term import KinkedTerm, Model, Smoothing
 from .state import Groups
+
+
+def _either(held: Array, a: Array, b: Array) -> Array:
+    return jnp.where(held[..., None] if a.ndim > held.ndim else held, a, b)
 
 
 class HeldKinks:
@@ -27,18 +33,25 @@ class HeldKinks:
     ) -> None:
         calibration = smoothing.calibration
         _, adjoints, _, model = term.adjoints(leaves, smoothing, None)
-        kinks, self.weights = [], []
+        kinks, self._held, self.weights = [], [], []
         parts = zip(term.arguments(model), adjoints, calibration.steepness, strict=True)
         for holder, local, (z, adjoint, steepness) in zip(
             term.kinks, model.kinks, parts, strict=True
         ):
             # Where ψ is flat in k, as in a Huber loss, a free multiplier holds nothing.
-            slack = natural * holder.corner.distance(z) / steepness
+            corner = holder.corner
+            slack = natural * corner.distance(z) / steepness
             firm = adjoint * steepness > constants.FIRMLY_HELD * slack
-            held = holder.corner.is_inside(local.u) & firm & (local.sign != 0)
-            stiffness = jnp.where(held, rho / steepness**2 / jnp.where(held, adjoint, 1), 0)
-            sign, stiffness = jnp.where(held, local.sign, 0), holder.corner.held(local.u, stiffness)
-            kinks.append(local._replace(sign=sign, stiffness=stiffness))
+            held = corner.is_inside(local.u) & firm
+            holding = corner.held(local.u, rho / steepness**2 / jnp.where(held, adjoint, 1))
+            sharp = term.sharpest(smoothing) / steepness
+            v = local.u + sharp[..., None] * corner.centred(z)
+            side = corner.project(v)
+            plain = side, corner.stiffness(v, side, side, sharp)
+            either = functools.partial(_either, held)
+            u, stiffness = jax.tree.map(either, (local.u, holding), plain)
+            kinks.append(local._replace(u=u, stiffness=stiffness))
+            self._held.append(held)
             self.weights.append(steepness[..., None] ** -2)
         self._active = (term.output.lower < model.force) & (model.force < term.output.upper)
         self._rho = rho
@@ -53,7 +66,8 @@ class HeldKinks:
             def pushed(index: int, given: Operands) -> Array:
                 stiffen, local = term.kinks[index].corner.stiffen, self.model.kinks[index]
                 moved = stiffen(local.stiffness, change_in(given.z))
-                return (etas[index] * moved / (self._rho * self.weights[index])).sum(axis=-1)
+                work = (etas[index] * moved / (self._rho * self.weights[index])).sum(axis=-1)
+                return jnp.where(self._held[index], work, 0)
 
             return term.modelled(leaves, self.model.kinks, seen=pushed)
 

@@ -1,6 +1,6 @@
 """What is measured of a term's kinks now and then: their units, and whether any cancel.
 
-Everything here but `unknown` runs only inside a program.
+All but `unknown` and `cancels` run only inside a program.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,10 +13,11 @@ from jax import lax
 from .._problem.noise import noise, uniform
 from .._tracing.kinks import Shape
 from . import constants, derivatives
-from .arrays import Array, largest, total
+from .arrays import Array, is_known, largest, total
 from .corners import Local, Operands, expanded, operands
-from .kinked_term import KinkedTerm, Model, Smoothing
-from .state import Calibration, Groups, Sizes
+from .flow import when
+from .kinked_term import KinkedTerm, Model, Response, Smoothing
+from .state import Calibration, Groups, Point, Sizes
 
 if TYPE_CHECKING:
     from .lagrangian import Lagrangian
@@ -51,9 +52,7 @@ def _seen(term: KinkedTerm, leaves: Groups) -> _Seen:
         given, corner = operands(holder.kink, inputs, 1), holder.corner
         arguments.append(given.z)
         compared.append(_compared(inputs, given) if _chooses(term, index) else None)
-        z = lax.stop_gradient(given.z)
-        still = jnp.zeros(z.shape[:-1], z.dtype)
-        local = Local(still + given.sign, still, still, corner.typical(z), corner.held(z, still))
+        local = Local(None, 0, 0, corner.typical(given.z), None)
         return expanded(corner, given, local)
 
     return _Seen(term.rows(leaves, rule, on_switch=compared.append), arguments, compared)
@@ -125,40 +124,61 @@ def _signs(term: KinkedTerm, leaves: Groups, move: Groups) -> list[Array | None]
 
 
 def cancels(
-    term: KinkedTerm, x: Array, units: Array, leaves: Groups, smoothing: Smoothing, tol: Array
+    term: KinkedTerm,
+    point: Point,
+    groups: slice,
+    units: Array,
+    smoothing: Smoothing,
+    response: Response,
+    tol: Array,
 ) -> Array:
     """Whether the multipliers may give a slope that is no subgradient.
 
     They give one if ψ rises with each k. A kink that it falls with, or a comparison of unknown
     effect, does no harm unless it is as near its corner as the kinks whose multipliers are free.
     """
-    calibration = smoothing.calibration
-    forces, weights, _, model = term.adjoints(leaves, smoothing, None)
+    known = smoothing.calibration
+    settled_at_a_glance = is_known(tol) and not jax.tree.leaves(known.compared)
+    if settled_at_a_glance and not any((weight < 0).any() for weight in response.weights):
+        return np.False_
+    switching, weights, falling, whole = term.run(
+        _near_corners, point.rows[groups], smoothing, response, tol
+    )
+    given = point.x, units, response.model, weights, known
+    false_force = when(falling > tol * whole, lambda: term.run(_false_force, *given), falling)
+    return (switching | (false_force > tol * whole)) & ~known.plain
+
+
+def _near_corners(
+    term: KinkedTerm, leaves: Groups, smoothing: Smoothing, response: Response, tol: Array
+) -> tuple[Array, Groups, Array, Array]:
+    """Whether a comparison is near; the near kinks' weights; their wrong force; and all force."""
+    known, kinks, weights = smoothing.calibration, response.model.kinks, response.weights
     seen, reach, away = _seen(term, leaves), [smoothing.nudge], []
     for i, (holder, z) in enumerate(zip(term.kinks, seen.arguments, strict=True)):
         distance = holder.corner.distance(z)
-        free = (model.kinks[i].shortfall > tol * distance) & (weights[i] != 0)
-        away.append(distance / calibration.steepness[i])
+        free = (kinks[i].shortfall > tol * distance) & (weights[i] != 0)
+        away.append(distance / known.steepness[i])
         reach.append(jnp.where(free, away[-1], 0).max())
     near = constants.NEAR_CORNER * largest(reach)
-
-    pulls = [weight * each for weight, each in zip(weights, calibration.steepness, strict=True)]
-    whole = total(abs(pull).sum() for pull in pulls)
-    whole += total(abs(f * d).sum() for f, d in zip(forces, calibration.drift, strict=True))
     close = [jnp.where(d <= near, weight, 0) for weight, d in zip(weights, away, strict=True)]
-    doubt = _false_force(term, x, units, model, close, calibration) > tol * whole
 
-    for i, (c, steepness) in enumerate(zip(seen.compared, calibration.compared, strict=True)):
+    switching = jnp.array(False)
+    for i, (c, steepness) in enumerate(zip(seen.compared, known.compared, strict=True)):
         if c is None:
             continue
-        switching = abs(c) <= near * steepness
+        found = abs(c) <= near * steepness
         if i < len(term.kinks):  # a `where` must switch where its branches meet
-            sign = model.kinks[i].sign
-            offset = sign * seen.arguments[i][..., 0] / calibration.steepness[i]
+            offset = known.signs[i] * seen.arguments[i][..., 0] / known.steepness[i]
             apart = abs(offset - c / steepness) > constants.NEAR_CORNER * near
-            switching = jnp.where(sign == 0, switching, apart & (switching | (close[i] != 0)))
-        doubt |= switching.any()
-    return doubt & ~calibration.plain
+            found = jnp.where(known.signs[i] == 0, found, apart & (found | (close[i] != 0)))
+        switching |= found.any()
+
+    falling = total(
+        (jnp.maximum(-w, 0) * s).sum() for w, s in zip(close, known.steepness, strict=True)
+    )
+    pairs = zip((*weights, *response.forces), (*known.steepness, *known.drift), strict=True)
+    return switching, close, falling, total(abs(a * b).sum() for a, b in pairs)
 
 
 def _false_force(

@@ -79,6 +79,7 @@ class Response(NamedTuple):
     multipliers: Groups  # of the kinks and then, unless it is a `Cost`, of the rows
     account: Account
     model: Model
+    weights: Groups  # ψ's derivative in each k
 
 
 class KinkedTerm:
@@ -111,6 +112,9 @@ class KinkedTerm:
     def operands(self, index: int, inputs: list[Array], calibration: Calibration) -> Operands:
         return operands(self.kinks[index].kink, inputs, calibration.signs[index])
 
+    def sharpest(self, smoothing: Smoothing) -> Array:
+        return 1 / (self.precision.half_digits * smoothing.nudge)
+
     def rows(
         self,
         leaves: Groups,
@@ -122,8 +126,8 @@ class KinkedTerm:
         return jnp.where(rows < self.precision.idle, self.precision.idle, rows)
 
     def exact(self, leaves: Groups) -> Array:
-        """The true rows."""
-        return self.rows(leaves, lambda i, inputs: operands(self.kinks[i].kink, inputs, None).exact)
+        """The true rows, which cannot be differentiated."""
+        return self.rows(leaves, lambda i, inputs: operands(self.kinks[i].kink, inputs, 1).exact)
 
     def modelled(
         self,
@@ -149,17 +153,21 @@ class KinkedTerm:
         nudge = jnp.where(calibration.plain, smoothing.nudge, 0)
         leaves = [a + nudge * drift for a, drift in zip(leaves, calibration.drift, strict=True)]
 
+        # A plain kink is one that is too sharp for x ever to be on it.
+        sharpness = jnp.where(calibration.plain, self.sharpest(smoothing), smoothing.sharpness)
+        frozen = smoothing.frozen & ~calibration.plain
+
         def rule(index: int, inputs: list[Array]) -> Array:
             given, corner = self.operands(index, inputs, calibration), self.kinks[index].corner
             y, z = smoothing.multipliers[index], lax.stop_gradient(given.z)
-            rho = smoothing.sharpness / calibration.steepness[index]
+            rho = sharpness / calibration.steepness[index]
             v = y + rho[..., None] * corner.centred(z)
-            u = jnp.where(smoothing.frozen, y, corner.project(v))
+            u = jnp.where(frozen, y, corner.project(v))
             dip = ((u - y) ** 2).sum(axis=-1) / (2 * rho)
-            dip = jnp.where(smoothing.frozen, calibration.dips[index], dip)
-            sign = jnp.where(calibration.plain, jnp.zeros_like(rho), given.sign)
-            stiffness = corner.stiffness(v, u, u if guesses is None else guesses[index], rho)
-            kinks.append(Local(lax.stop_gradient(sign), corner.shortfall(z, u), dip, u, stiffness))
+            dip = jnp.where(frozen, calibration.dips[index], dip)
+            guess = u if guesses is None else jnp.where(calibration.plain, u, guesses[index])
+            shortfall, stiffness = corner.shortfall(z, u), corner.stiffness(v, u, guess, rho)
+            kinks.append(Local(calibration.signs[index], shortfall, dip, u, stiffness))
             return expanded(corner, given, kinks[-1], None if probes is None else probes[index])
 
         rows = self.rows(leaves, rule)
@@ -201,10 +209,10 @@ class KinkedTerm:
         account = account._replace(
             gap=account.gap + missed,
             margin=margin if self.output.hard else account.margin,
-            change=account.change + moved,
+            change=account.change + jnp.where(calibration.plain, 0, moved),
         )
         multipliers = [*(local.u for local in model.kinks), *([] if self.is_cost else [u])]
-        return Response(forces, multipliers, account, model)
+        return Response(forces, multipliers, account, model, weights)
 
     def along(self, leaves: Groups, slopes: Groups, length: Array, smoothing: Smoothing) -> Array:
         """After the leaves have moved so far: ψ's two derivatives, ψ, and the size of its sum."""

@@ -103,7 +103,9 @@ class Merit:
         """Beyond this slack the barrier is flat, or it would push x away for ever."""
         return abs(self._start) + self.scales.distance * self.scales.variables
 
-    def _responses(self, rows: Groups, guesses: Groups) -> list[Response]:
+    def responses(self, rows: Groups, guesses: Groups | None = None) -> list[Response]:
+        """Of the terms with kinks."""
+        guesses = guesses or self._multipliers
         return [
             term.run(KinkedTerm.respond, rows[groups], smoothing, guesses[holders])
             for term, smoothing, groups, holders in self.kinked
@@ -119,14 +121,14 @@ class Merit:
     def multipliers(self, rows: Groups) -> Groups:
         """Each holder's u."""
         own = {i: penalty.force(rows[i]) for i, penalty in self.penalties.items()}
-        return self._joined(own, self._responses(rows, self._multipliers))
+        return self._joined(own, self.responses(rows))
 
     def assess(self, rows: Groups) -> tuple[Groups, list[Account], list[Groups]]:
         """The multipliers, which a check takes as they are, the accounts, and the kinks' dips.
 
         There is an account for each group, and then for each term with kinks.
         """
-        responses, y = self._responses(rows, self._multipliers), self._multipliers
+        responses, y = self.responses(rows), self._multipliers
         own = {i: where(self.checking, y[i], p.force(rows[i])) for i, p in self.penalties.items()}
         u = self._joined(own, responses)
         accounts = [
@@ -139,7 +141,7 @@ class Merit:
     def respond(self, rows: Groups, guesses: Groups) -> tuple[Groups, Stiffness]:
         """The multipliers, and how they change with the rows."""
         pairs = {i: penalty.respond(rows[i], guesses[i]) for i, penalty in self.penalties.items()}
-        responses = self._responses(rows, guesses)
+        responses = self.responses(rows, guesses)
         own = {i: stiffness for i, (_, stiffness) in pairs.items()}
         stiffness = Stiffness(own, [response.model for response in responses])
         return self._joined({i: u for i, (u, _) in pairs.items()}, responses), stiffness

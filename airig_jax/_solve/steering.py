@@ -87,16 +87,11 @@ def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -
 
 def _cancelling(merit: Merit, state: State, tol: Array, deciding: Array) -> list[Array]:
     def surveyed() -> list[Array]:
+        point, units = state.point, state.scales.variables
+        pairs = zip(merit.kinked, merit.responses(point.rows), strict=True)
         return [
-            term.run(
-                kink_survey.cancels,
-                state.point.x,
-                state.scales.variables,
-                state.point.rows[groups],
-                smoothing,
-                tol,
-            )
-            for term, smoothing, groups, _ in merit.kinked
+            kink_survey.cancels(term, point, groups, units, smoothing, response, tol)
+            for (term, smoothing, groups, _), response in pairs
         ]
 
     return when(deciding, surveyed, [np.False_] * len(merit.kinked)) if merit.kinked else []

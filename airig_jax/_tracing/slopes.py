@@ -24,22 +24,22 @@ def _with_edge(power: Callable[[Array], Array], x: Array, steep: Any, curved: An
 
 
 @jax.custom_jvp
-def _root(x: Array) -> Array:
+def root(x: Array) -> Array:
     return lax.sqrt(x)
 
 
-@_root.defjvp
+@root.defjvp
 def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """As `_with_edge`, in fewer kernels: a root is in every norm."""
-    (x,), root, number = primals, _root(*primals), primals[0].dtype.type
+    (x,), value, number = primals, root(*primals), primals[0].dtype.type
     inside, zeros = x > 0, lax.full_like(x, 0)
-    slope = number(0.5) / lax.select(inside, root, lax.full_like(x, 1))
+    slope = number(0.5) / lax.select(inside, value, lax.full_like(x, 1))
     edge = lax.select(x == 0, lax.full_like(x, 1 / jnp.finfo(x.dtype).eps), zeros)
-    return root, lax.select(inside, slope, edge) * tangents[0]
+    return value, lax.select(inside, slope, edge) * tangents[0]
 
 
 def _sqrt(x: Array, **_: Any) -> Array:
-    return _root(x)
+    return root(x)
 
 
 def _pow(x: Array, y: Array, **_: Any) -> Array:

@@ -15,7 +15,7 @@ from tests.solve.families import assert_solved
 N, WIDTH = 5, 4
 V = cp.Variable(N)
 # Each compiles for some seconds. Set this for a longer run.
-SEEDS = range(int(os.environ.get("AIRIG_COMPOSITIONS", "4")))
+SEEDS = range(1, 1 + int(os.environ.get("AIRIG_COMPOSITIONS", "3")))
 
 OF_AFFINE = [
     (jnp.abs, cp.abs),

@@ -46,11 +46,12 @@ def test_derivatives_through_nested_kinks_in_a_row_match_differences():
     np.testing.assert_allclose(slope, (above - below) / 2e-4, rtol=1e-3, atol=1e-4)
 
 
-def pinball_under_a_budget(form=np.asarray, budget=1.0):
+def pinball_under_a_budget(budget=1.0):
     def loss(x, record):
         error = record[1] - record[0] @ x
         return jnp.maximum(0.8 * error, -0.2 * error) + record[2] @ jnp.abs(x)
 
+    form = scipy.sparse.csr_array
     data = form(A[:59]), B[:59], form(0.02 * abs(A[:59]))
     return Problem(Cost(loss, data), Inequality(lambda x: jnp.abs(x).sum() - budget), agents=5)
 
@@ -81,9 +82,3 @@ def test_a_checkpoint_goes_on_exactly_and_also_on_a_mesh(tmp_path):
     assert_solved(
         airig.solve(sharded, ZERO, state=airig.load_state(path, sharded, ZERO)), optimum()
     )
-
-
-def test_sparse_records_on_a_mesh():
-    problem = pinball_under_a_budget(scipy.sparse.csr_array)
-    sharded = airig.shard(problem, jax.make_mesh((4,), ("agents",)))
-    assert_solved(airig.solve(sharded, ZERO), optimum())

@@ -81,7 +81,7 @@ def test_a_recognised_function_keeps_its_values(name):
     @jax.jit
     def both(problem):
         (term,) = Lagrangian(problem).kinked
-        whole = jax.vmap(fn)(RECORDS * X[None]).reshape(5, -1)
+        whole = jax.vmap(fn)(jnp.asarray(RECORDS * X[None])).reshape(5, -1)
         return term.exact([group.rows(X) for group in term.groups]), whole
 
     np.testing.assert_allclose(*both(prepared(fn)), rtol=1e-13)
