@@ -26,6 +26,28 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+class Doubt(enum.IntEnum):
+    """Why a verdict was last withheld."""
+
+    NONE = 0
+    VALUES = 1
+    ROUNDING = 2
+    CURVATURE = 3
+    CANCELLING = 4
+
+
+_DOUBTS = {
+    Doubt.VALUES: (
+        "Values near x contradict the slopes there: a function is not convex, or a derivative rule "
+        "or stop_gradient is wrong."
+    ),
+    Doubt.ROUNDING: (
+        "Rounding near x is larger than the tolerance: centre the variables, divide large rows by "
+        "their size, or use more digits."
+    ),
+    Doubt.CURVATURE: "A function curves downward at x, so it is not convex.",
+    Doubt.CANCELLING: "Two kinks cancel at x; write the function with one.",
+}
 _MESSAGES = {
     Status.SOLVED: "Feasibility, stationarity and the duality gap are all within the tolerance.",
     Status.MAX_EPOCHS: (
@@ -98,6 +120,12 @@ class Result:
         multipliers: from `solve`, one array for each constraint term, shaped like its rows.
         violations: from `solve`, how far each constraint row is from holding, shaped likewise.
         work: from `solve`, what each phase did.
+        stationarity, gap: from `solve`, the Lagrangian's relative gradient and the relative duality
+            gap. `SOLVED` needs both within the tolerance.
+        objective_multipliers: from `solve`, an array for each `Hinge` or `Absolute` term of the
+            objective, shaped like its rows, and None for each `Cost`.
+        bound_multipliers: from `solve`, shaped like x: positive where an upper bound holds it, and
+            negative where a lower one does.
     """
 
     x: PyTree
@@ -111,6 +139,11 @@ class Result:
     multipliers: tuple[Array, ...] | None = field(default=None, repr=False)
     violations: tuple[Array, ...] | None = field(default=None, repr=False)
     work: Work | None = None
+    stationarity: Array | None = field(default=None, repr=False)
+    gap: Array | None = field(default=None, repr=False)
+    objective_multipliers: tuple[Array | None, ...] | None = field(default=None, repr=False)
+    bound_multipliers: PyTree = field(default=None, repr=False)
+    _doubt: Array | None = field(default=None, repr=False)
     # The terms that may have kinks without multipliers, each with the operations at fault.
     _kinks: tuple[str, ...] = field(default=(), repr=False, metadata=STATIC)
 
@@ -126,6 +159,8 @@ class Result:
         if status is None or status.ndim:
             raise ValueError("message needs one concrete result; use Status(code).message")
         message = Status(int(status)).message
-        if self._kinks and int(status) in (Status.STALLED, Status.MAX_EPOCHS):
-            message += _UNRECOGNISED.format("; ".join(self._kinks))
-        return message
+        if int(status) not in (Status.STALLED, Status.MAX_EPOCHS):
+            return message
+        if self._doubt is not None and int(self._doubt):
+            message += " " + _DOUBTS[Doubt(int(self._doubt))]
+        return message + (_UNRECOGNISED.format("; ".join(self._kinks)) if self._kinks else "")

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from . import constants
 from .arrays import Array, isfinite, largest, maximum, minimum, reduced, sqrt, total, where
 from .domain_groups import CouplingGroup
@@ -18,6 +20,7 @@ class Farkas(NamedTuple):
     force: Array
     multiplier_norm: Array
     size: Array
+    blur: Array  # of the force, because x is rounded
 
     def excludes(self, sizes: float) -> Array:
         """Whether no feasible point lies within so many times the size of x."""
@@ -26,7 +29,9 @@ class Farkas(NamedTuple):
     def proves_infeasibility(self, precision: constants.Precision) -> Array:
         rounding = precision.long_sum * self.multiplier_norm
         # Rows that cancel to the last digit leave nothing more to ask for.
-        cancelled = (self.force <= rounding) & self.excludes(constants.EXCLUDED_IF_CANCELLED)
+        cancelled = (self.force <= rounding + self.blur) & self.excludes(
+            constants.EXCLUDED_IF_CANCELLED
+        )
         return (self.margin > rounding * self.size) & (
             cancelled | self.excludes(precision.excluded)
         )
@@ -36,17 +41,26 @@ class Measurement(NamedTuple):
     multipliers: Groups  # u
     dips: list[Groups]  # as in `Calibration`
     gradient: Array  # of ψ
+    slope: Array  # and of the Lagrangian without the domain
     finite: Array
     # In the user's units.
     objective: Array
     violation: Array
     phi: Array
     multiplier_sum: Array  # Σ |u| over the constraints
-    # Relative, and within the tolerance at a solution.
+    # Relative to at least 1, and within the tolerance at a solution.
     gap: Array
     stationarity: Array
+    # The 1 means nothing in small units, so these do without it.
+    fine_size: Array  # of the objective
+    fine_gap: Array
+    fine_violation: Array  # relative to the size of x
+    imbalance: Array  # the largest entry of the gradient, relative to the forces on that variable
     # In scaled units.
+    distance: Array  # the largest violation
+    room: Array  # the mean distance from the constraints' rows, up to that at the start
     gradient_norm: Array
+    gross_force: Array  # the norm of the gradient if none of its parts cancelled
     change: Array  # ‖u − y‖, which is ρ times the infeasibility
     norm: Array  # of x
     convex: Array  # the Lagrangian curves down along no axis, when stationarity proves nothing
@@ -57,9 +71,16 @@ class Measurement(NamedTuple):
         return maximum(self.violation, self.gap)
 
     @property
+    def fine_primal(self) -> Array:
+        return largest([self.violation, self.fine_violation, self.fine_gap])
+
+    @property
     def error(self) -> Array:
         """NaN if anything is, so that `error <= tol` cannot pass by accident."""
         return maximum(self.primal, self.stationarity) + 0 * self.objective
+
+    def is_feasible(self, tol: Array) -> Array:
+        return (self.violation <= tol) & (self.fine_violation <= tol)
 
 
 def measure(
@@ -76,40 +97,59 @@ def measure(
 
     # A gradient is a sum, and cannot be smaller than the rounding error of what it sums.
     load = lagrangian.total(account.load for account in accounts[: len(lagrangian.terms)])
-    row_sums, sizes = sqrt(scales.columns * load), abs(curving)
-    cost_sums = sizes * abs(x) + sqrt(sizes * abs(point.cost))
-    rounding = minimum(precision.short_sum, tol) * row_sums
-    rounding += minimum(precision.long_sum * cost_sums, tol * scales.slope)
-    left = maximum(abs(residual) - rounding, 0)
+    objective, resolution = point.cost + whole.cost, abs(curving * x)
+    row_sums = sqrt(scales.columns) * sqrt(load)
+    cost_sums = sqrt(abs(curving)) * sqrt(abs(point.cost))
+    row_rounding = minimum(precision.short_sum, tol) * row_sums
+    cost_rounding = precision.long_sum * (resolution + cost_sums)
+    left = maximum(abs(residual) - row_rounding - minimum(cost_rounding, tol * scales.slope), 0)
 
     pulls = [point.cost_gradient, *(f for f, g in zip(forces, groups, strict=True) if not g.hard)]
     push = sum((f for f, g in zip(forces, groups, strict=True) if g.hard), 0 * x)
-    bends = curving * units**2
-    *squares, drift, worst, slope, steepest, up, down = reduced(
-        [(units * gradient) ** 2, (x / units) ** 2, (units * push) ** 2, left * abs(x)],
-        [left, largest(map(abs, pulls)), abs(gradient), bends, -bends],
+    gross = sum(map(abs, forces), merit.cost_weight * abs(point.cost_gradient) + row_sums)
+    first_size = minimum(scales.rho * scales.distance**2, 1)
+    natural = (first_size + abs(objective)) / (scales.distance * units)
+    unbalanced = (abs(residual) - row_rounding - cost_rounding) / (
+        gross + cost_sums + sqrt(tol) * natural
     )
-    gradient_norm, norm, push_norm = map(sqrt, squares)
-    objective = point.cost + whole.cost
-    size = 1 + abs(objective)
+    bends, scaled = curving * units**2, (gradient, x / units**2, push, gross, resolution)
+    *squares, drift, spread, worst, slope, steepest, imbalance, up, down = reduced(
+        [*((units * each) ** 2 for each in scaled), left * abs(x), gross * abs(x)],
+        [left, largest(map(abs, pulls)), abs(gradient), unbalanced, bends, -bends],
+    )
+    gradient_norm, norm, push_norm, gross_force, blur = map(sqrt, squares)
+    size, gap = 1 + abs(objective), whole.gap + gap + precision.eps * abs(objective)
+    floor = constants.SMALLEST_OBJECTIVE * first_size + precision.short_sum * spread / tol
+    fine_size = abs(objective) + minimum(floor, 1)
+    room = minimum(
+        where(whole.rows > 0, whole.away / maximum(whole.rows, 1), np.inf), scales.distance
+    )
     owners = *groups, *(term.output for term in lagrangian.kinked)
     held = lagrangian.total(a.load for a, group in zip(accounts, owners, strict=True) if group.hard)
     return Measurement(
         multipliers=u,
         dips=dips,
         gradient=gradient,
+        slope=sum(forces[: len(lagrangian.terms)], merit.cost_weight * point.cost_gradient),
         finite=isfinite(objective) & isfinite(whole.violation) & isfinite(steepest),
         objective=objective,
         violation=whole.violation,
         phi=whole.phi,
         multiplier_sum=whole.weight,
-        gap=(whole.gap + gap + precision.eps * abs(objective)) / size,
+        gap=gap / size,
         stationarity=maximum(worst / (1 + slope), drift / size),
+        fine_size=fine_size,
+        fine_gap=gap / fine_size,
+        fine_violation=whole.distance / (norm + precision.half_digits * scales.distance),
+        imbalance=imbalance,
+        distance=whole.distance,
+        room=room,
         gradient_norm=gradient_norm,
+        gross_force=gross_force,
         change=sqrt(whole.change),
         norm=norm,
         convex=down <= precision.loose * (up + scales.rho),
-        farkas=Farkas(whole.margin, push_norm, sqrt(held), scales.distance + norm),
+        farkas=Farkas(whole.margin, push_norm, sqrt(held), room + norm, precision.short_sum * blur),
     )
 
 
@@ -118,7 +158,9 @@ def _joined(accounts: list[Account], zero: Array) -> Account:
         return accounts[0]
     columns = zip(*accounts or [Account(*[zero] * len(Account._fields))], strict=True)
     named = zip(Account._fields, columns, strict=True)
-    return Account(*((largest if name == "violation" else total)(c) for name, c in named))
+    return Account(
+        *((largest if name in ("violation", "distance") else total)(c) for name, c in named)
+    )
 
 
 def _balanced(merit: Merit, point: Point, gradient: Array, forces: Groups) -> tuple[Array, Array]:

@@ -27,8 +27,8 @@ COLUMN_NOISE = 0.3
 BALANCED = 1.0
 # Bounds such as 1e20 stand for infinity, and say nothing about the problem's size.
 AS_GOOD_AS_INFINITE = 1e15
-# Curved rows are measured again once x has moved by these shares of its norm and of the distance.
-RESCALE_NORM_SHARE, RESCALE_DISTANCE_SHARE = 0.5, 0.1
+# Curved rows are measured again once x has moved by this share of its distance from the rows.
+RESCALE_SHARE = 0.5
 # A warm start's ρ suited a finished solve, and is too stiff for a new one. It keeps the root of
 # its ratio to the natural ρ, up to this ratio.
 MOST_WARM_RATIO = 1e4
@@ -178,6 +178,25 @@ NEARLY_SOLVED = 1e-3
 # A penalty weight above the multipliers' sum is exact (Han and Mangasarian). It decays slowly, so
 # that early and poor multipliers are forgotten.
 EXACT_PENALTY_MARGIN, EXACT_PENALTY_DECAY = 2.0, 0.9
+# A point is grossly infeasible beyond this share of a typical distance from a row.
+GROSS_VIOLATION = 1e-2
+# An objective below this share of its first size, or of 1, counts as 0.
+SMALLEST_OBJECTIVE = 1e-8
+# A step with more than this share of its curvature from the damping says little of what is left.
+DAMPED_SHARE = 0.5
+# Rows that miss the tolerance by their rounding are tightened by so many times what they missed.
+TIGHTENING = 2.0
+# Conjugate gradients take at most so many steps in search of downward curvature.
+MOST_CONVEXITY_STEPS = 25
+# What a verdict has at stake is the tolerance, or this share of the margin of infeasibility. Probes
+# for it go as far as changes a term by so many stakes.
+STAKED_MARGIN, PROBE_STAKES = 0.05, (30.0, 1000.0)
+# So many more measure the rounding error, which may be so many stakes, and is so many times theirs.
+ROUNDING_PROBES, TRUSTED_BLUR, BLUR_MARGIN = 4, 3.0, 4.0
+# A ray is probed at so many distances. A value there is unsure by so many times its neighbours'.
+FAR_PROBES, FAR_MARGIN = 7, 4.0
+# That is done once x is so many times the size of the problem.
+FAR_ON_A_RAY = 100.0
 # Rows that cancel to rounding prove infeasibility if they exclude this many sizes of x.
 EXCLUDED_IF_CANCELLED = 10.0
 
@@ -194,10 +213,10 @@ class Precision(NamedTuple):
     loose: float  # somewhat less: for tests whose failure is an error or a NaN
     off_ties: float  # a move of so many sizes of x outweighs rounding, and changes no slope
     parallel: float  # a direction this nearly parallel to a row never meets it
-    stiffest: float  # ρ over the natural ρ; beyond it a factorisation keeps no digits
+    stiffest: float  # ρ over the natural ρ; beyond it ρ grows only while that helps
     excluded: float  # sizes of x without a feasible point that prove infeasibility
-    far_on_a_ray: float  # sizes of x that show unboundedness along a ray
-    far_on_a_path: float  # and along any path
+    far_on_a_path: float  # sizes of x beyond which an objective may be unbounded without a ray
+    farthest: float  # and out to which values must agree
     attainable: float  # a stall at a smaller error is the arithmetic's fault, not a kink's
 
     @classmethod
@@ -216,7 +235,7 @@ class Precision(NamedTuple):
             parallel=eps**0.7,
             stiffest=eps**-0.75,
             excluded=eps**-0.65,
-            far_on_a_ray=eps**-0.5,
             far_on_a_path=eps**-1.75,
+            farthest=eps**-2,
             attainable=max(1e-5, 3e4 * eps),
         )

@@ -6,8 +6,8 @@ from jax import lax
 
 from .._problem.noise import uniform
 from . import constants, derivatives
-from .arrays import Array, diagonal, finite_part, maximum, minimum, reduced, zeros_like
-from .flow import choose, when
+from .arrays import Array, diagonal, dot, finite_part, maximum, minimum, reduced, zeros_like
+from .flow import choose, when, while_loop
 from .lagrangian import Lagrangian, compiled_pass
 from .state import Curvature, Groups, Point
 
@@ -87,6 +87,35 @@ def estimated_diagonal(
     signs = derivatives.signs((constants.DIAGONAL_PROBES, x.size), x.dtype)
     bends = lax.map(lambda e: bend(lagrangian, x, cost_weight, multipliers, e), signs)
     return jnp.sqrt((bends**2).mean(axis=0))
+
+
+@compiled_pass
+def curves_down(
+    lagrangian: Lagrangian, x: Array, multipliers: Groups, units: Array, rho: Array
+) -> Array:
+    """Whether conjugate gradients on the Lagrangian's Hessian meet a direction that curves down.
+
+    The Hessian is scaled to a unit diagonal, roughly, and shifted by more than its rounding error.
+    """
+    one, precision = lagrangian.number(1), lagrangian.precision
+    sizes = estimated_diagonal(lagrangian, x, one, multipliers)
+    scale = lax.rsqrt(sizes + precision.half_digits * rho / units**2)
+
+    def advanced(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        residual, direction, size, _, steps = carry
+        curved = scale * bend(lagrangian, x, one, multipliers, scale * direction)
+        curved += precision.loose * direction
+        along = dot(direction, curved)
+        residual = residual - size / along * curved
+        new_size = dot(residual, residual)
+        return residual, residual + new_size / size * direction, new_size, along < 0, steps + 1
+
+    def going(carry: tuple[Array, ...]) -> Array:
+        *_, size, found, steps = carry
+        return ~found & (size > precision.half_digits) & (steps < constants.MOST_CONVEXITY_STEPS)
+
+    first = derivatives.signs(x.shape, x.dtype)
+    return while_loop(going, advanced, (first, first, one * x.size, np.False_, np.int32(0)))[3]
 
 
 def aged(lagrangian: Lagrangian, curvature: Curvature, old: Point, new: Point) -> Curvature:

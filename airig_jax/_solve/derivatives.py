@@ -137,7 +137,7 @@ def squared_rows(term: Passes, x: Array, units: Array) -> Array:
     directions = probes(x, units)
 
     def on_block(block: Block) -> tuple[None, Array]:
-        slopes = _each(term, lambda probe: term.rows.slopes(x, block, probe), directions)
+        slopes = each_direction(term, lambda probe: term.rows.slopes(x, block, probe), directions)
         return None, (slopes**2).sum(axis=0)
 
     return term.map(on_block, copies=len(directions))[1]
@@ -150,11 +150,11 @@ def gram_diagonal(term: Passes, x: Array, weights: Array) -> Array:
     def on_block(block: Block) -> tuple[Array, None]:
         _, transpose = jax.vjp(lambda x: term.rows(x, block), x)
         each = jnp.moveaxis(block.extra, -1, 0)
-        return _each(term, lambda pull: transpose(block.masked(pull))[0], each), None
+        return each_direction(term, lambda pull: transpose(block.masked(pull))[0], each), None
 
     return (term.map(on_block, pulls, copies=PROBES)[0] ** 2).sum(axis=0)
 
 
-def _each(term: Passes, fn: Callable[[Array], Array], probes: Array) -> Array:
+def each_direction(term: Passes, fn: Callable[[Array], Array], probes: Array) -> Array:
     # A sparse product with several vectors at once would need several copies of the matrix.
     return lax.map(fn, probes) if term.rows.sparse else jax.vmap(fn)(probes)

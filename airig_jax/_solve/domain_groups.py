@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import derivatives
-from .arrays import Array, diagonal_matrix, is_known, reduced, stack, where, zeros_like
+from .arrays import Array, diagonal_matrix, is_known, reduced, sqrt, stack, where, zeros_like
 from .groups import Account, Group
 from .jacobians import Jacobian
 from .penalties import BarrierPenalty, DistancePenalty, IntervalPenalty, Penalty, normal
@@ -124,19 +124,17 @@ class CouplingGroup(Group):
     def excess(self, rows: Array) -> Array:
         return rows - self._couple(rows, rows)[0]
 
-    def closing(self, rows: Array, slopes: Array, idle: float) -> Array:
-        return zeros_like(rows)
-
     def distances(self, rows: Array) -> Array:
         return zeros_like(rows)
 
     def account(self, rows: Array, u: Array, penalty: Any, weights: Array) -> Account:
-        excess, moved = abs(self.excess(rows)), u - penalty.shift
+        excess, moved = abs(self.excess(rows)), u - penalty.y
         # u is normal to the set at x − (u − y)/ρ.
         sums = [excess * excess, u * moved / penalty.rho, abs(u), u * u / weights]
-        phi, *rest, violation = reduced([*sums, moved * moved / weights], [excess])
+        peaks = [excess, excess * sqrt(weights)]
+        phi, *rest, violation, distance = reduced([*sums, moved * moved / weights], peaks)
         zero = rows.dtype.type(0)
-        return Account(zero, zero, violation, phi / 2, *rest)
+        return Account(zero, zero, violation, distance, phi / 2, zero, zero, *rest)
 
     def pressure(self, u: Array) -> Array:
         return u

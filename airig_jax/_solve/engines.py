@@ -13,8 +13,9 @@ from .._problem.trees import replace
 from .._tracing.programs import Options, Programs
 from . import loop
 from .lagrangian import Lagrangian
-from .lifecycle import Start, result_of, started
+from .lifecycle import Start, started
 from .phases import code
+from .results import result_of
 from .state import Settings, State
 
 # The passes are a few large products among many small kernels. Where XLA still has these options
@@ -60,7 +61,7 @@ class InPython:
 
     def result(self, state: State, unfinished: Status) -> Result:
         with np.errstate(all="ignore"):
-            result = result_of(self._lagrangian, state, code(unfinished))
+            result = result_of(self._lagrangian, state, code(unfinished), self._settings.tol)
         public = self._lagrangian.as_jax(replace(result, state=None, history=None))
         return replace(public, state=result.state, history=result.history)
 
@@ -84,7 +85,7 @@ class OnDevice:
         return jax.block_until_ready(advanced)
 
     def result(self, state: State, unfinished: Status) -> Result:
-        return self._programs.call(_result, state, code(unfinished))
+        return self._programs.call(_result, state, code(unfinished), self._settings.tol)
 
 
 def _start(problem: Problem, start: Start, settings: Settings) -> State:
@@ -95,8 +96,8 @@ def _advance(problem: Problem, state: State, settings: Settings, turns: Any) -> 
     return loop.advance(Lagrangian(problem), state, settings, turns)
 
 
-def _result(problem: Problem, state: State, unfinished: Any) -> Result:
-    return result_of(Lagrangian(problem), state, unfinished)
+def _result(problem: Problem, state: State, unfinished: Any, tol: Any) -> Result:
+    return result_of(Lagrangian(problem), state, unfinished, tol)
 
 
 def _options(problem: Problem) -> Options:

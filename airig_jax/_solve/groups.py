@@ -27,7 +27,10 @@ class Account(NamedTuple):
     cost: Array  # its part of the objective
     gap: Array  # and of the duality gap
     violation: Array  # the largest
+    distance: Array  # and the largest in scaled units
     phi: Array
+    rows: Array  # how many constraint rows are at a finite distance
+    away: Array  # the sum of those scaled distances
     margin: Array  # Σ u·row over constraints, for Farkas's lemma
     weight: Array  # Σ |u| over constraints
     load: Array  # the scaled Σ u²
@@ -92,10 +95,6 @@ class Group(Holder, ABC):
         """The signed part of each row that a constraint forbids, or that a weight multiplies."""
         return clip(rows, 0, np.inf) if self.one_sided else rows
 
-    def closing(self, rows: Array, slopes: Array, idle: float) -> Array:
-        """How fast each row, however far away, is approached."""
-        return where(rows > idle, abs(self.excess(slopes)), 0)
-
     def distances(self, rows: Array) -> Array:
         """How far each row is from its zero; 0 where that says nothing about the problem's size."""
         return where(rows > -AS_GOOD_AS_INFINITE, abs(rows), 0)
@@ -109,15 +108,24 @@ class Group(Holder, ABC):
         return reduced(sums, peaks, self.sharded)
 
     def account(self, rows: Array, u: Array, penalty: Any, weights: Array) -> Account:
-        excess, paid, moved = abs(self.excess(rows)), u * rows, u - penalty.shift
+        excess, paid, moved = abs(self.excess(rows)), u * rows, u - penalty.y
         squares, zero = [u * u / weights, moved * moved / weights], rows.dtype.type(0)
         if not self.hard:
             costs = self.upper * excess
             cost, gap, *scaled = self.reduced([costs, costs - paid, *squares])
-            return Account(cost, gap, zero, zero, zero, zero, *scaled)
-        sums = [abs(paid), excess * excess, paid, abs(u), *squares]
-        gap, phi, *rest, violation = self.reduced(sums, [excess])
-        return Account(zero, gap, violation, phi / 2, *rest)
+            return Account(cost, gap, *[zero] * 7, *scaled)
+        away = self.distances(rows) * sqrt(weights)
+        sums = [
+            abs(paid),
+            excess * excess,
+            (away > 0).astype(rows.dtype),
+            away,
+            paid,
+            abs(u),
+            *squares,
+        ]
+        gap, phi, *rest, violation, distance = self.reduced(sums, [excess, excess * sqrt(weights)])
+        return Account(zero, gap, violation, distance, phi / 2, *rest)
 
     def pressure(self, u: Array) -> Array:
         """The force on x whose rounding error reaches ψ; rows that are advanced have none."""

@@ -111,7 +111,7 @@ def _progress_bar(tol: float) -> Iterator[Callable[[State], None]]:
 
         def show(state: State) -> None:
             work, phase, best = jax.device_get(state.work), state.course.phase, state.logbook.best
-            objective, error = float(best.objective), float(best.error)
+            objective, error = float(best.marks.objective), float(best.marks.error)
             digits = np.log(np.clip(np.nan_to_num(error, nan=1), tol, 1)) / np.log(min(tol, 0.5))
             name = _PHASE_NAMES.get(int(phase), "done")
             text = f"{name}: epoch {epochs_of(work)}, objective {objective:.7g}, error {error:.0e}"

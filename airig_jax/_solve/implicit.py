@@ -14,8 +14,9 @@ from .._problem.trees import replace
 from .._tracing.programs import Programs
 from . import loop
 from .lagrangian import Lagrangian
-from .lifecycle import Start, result_of, started
+from .lifecycle import Start, started
 from .phases import code
+from .results import public_multipliers, result_of
 from .sensitivity import Linearisation, Solution, solution_of
 from .state import Settings, SolveState, opened
 
@@ -29,7 +30,9 @@ def differentiable_solve(problem: Problem, start: Start, settings: Settings) -> 
 def _whole_solve(problem: Problem, start: Start, settings: Settings) -> tuple[Result, Solution]:
     lagrangian = Lagrangian(problem)
     state = loop.advance(lagrangian, started(lagrangian, start, settings), settings)
-    return result_of(lagrangian, state, code(Status.MAX_EPOCHS)), solution_of(lagrangian, state)
+    return result_of(lagrangian, state, code(Status.MAX_EPOCHS), settings.tol), solution_of(
+        lagrangian, state
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -76,6 +79,6 @@ def _tangents(
     changes = {
         "x": lagrangian.bound.unravel(moved.x),
         "objective": validity * objective,
-        "multipliers": lagrangian.by_constraint(moved.multipliers),
+        **public_multipliers(lagrangian, moved.multipliers),
     }
     return changes, moved

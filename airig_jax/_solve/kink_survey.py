@@ -52,7 +52,8 @@ def _seen(term: KinkedTerm, leaves: Groups) -> _Seen:
         given, corner = operands(holder.kink, inputs, 1), holder.corner
         arguments.append(given.z)
         compared.append(_compared(inputs, given) if _chooses(term, index) else None)
-        local = Local(None, 0, 0, corner.typical(given.z), None)
+        none = jnp.zeros((), given.z.dtype)
+        local = Local(None, none, none, corner.typical(given.z), None)
         return expanded(corner, given, local)
 
     return _Seen(term.rows(leaves, rule, on_switch=compared.append), arguments, compared)

@@ -174,7 +174,7 @@ class KinkedTerm:
         fixed, change = lax.stop_gradient(rows), change_in(rows)
         u = penalty.force(fixed)
         u, stiffness = penalty.respond(fixed, u if guesses is None or self.is_cost else guesses[-1])
-        u = jnp.where(smoothing.frozen, penalty.shift, u)
+        u = jnp.where(smoothing.frozen, penalty.y, u)
         values = u * fixed - (u - penalty.shift) ** 2 / (2 * penalty.rho)
         merit = (u * change + stiffness * change**2 / 2).sum()
         return merit, (values, fixed, Model(leaves, kinks, u, stiffness))

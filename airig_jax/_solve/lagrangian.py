@@ -220,16 +220,19 @@ class Lagrangian:
     def _evened(self, values: Array) -> Array:
         return self.domain.evened(values)
 
-    def by_constraint(self, arrays_by_place: Any) -> tuple[Array, ...]:
-        """One array for each of the user's constraint terms, shaped like its rows."""
-        limits = ((i, group) for i, group in self.limits.items() if group.hard)
-        given = {group.term: group.without_padding(arrays_by_place[i]) for i, group in limits}
-        arrays = []
+    def by_term(self, by_place: Any, constraints: bool) -> tuple[Array, ...]:
+        """For each term of the constraints or the objective, an array shaped like its rows.
+
+        A `Cost` has None.
+        """
+        places, arrays = {group.term: place for place, group in self.limits.items()}, []
         for term in self.bound.all_terms:
-            if term.rows.is_constraint and term in given:
-                arrays.append(given[term].reshape(term.shape))
-            elif term.rows.is_constraint:
-                arrays.append(self.full(term.shape, 0))
+            if term.rows.is_constraint != constraints:
+                continue
+            if term in places:
+                arrays.append(term.without_padding(by_place[places[term]]).reshape(term.shape))
+            else:
+                arrays.append(None if term.rows.is_cost else self.full(term.shape, 0))
         return tuple(arrays)
 
 

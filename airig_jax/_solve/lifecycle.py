@@ -1,4 +1,4 @@
-"""The first state of `solve`, and the result that a state stands for."""
+"""The first state of `solve`: cold, warm or resumed."""
 
 from typing import NamedTuple
 
@@ -6,14 +6,11 @@ import jax
 import numpy as np
 
 from .._problem.problem import Problem
-from .._problem.result import History, Result, Status, Work
+from .._problem.result import Doubt, History, Status, Work
 from . import constants
-from .arrays import Array, clip, finite_part, full, largest, reduced, where, zeros_like
+from .arrays import Array, clip, finite_part, full, reduced, where, zeros_like
 from .curvature import unknown_curvature
 from .flow import choose
-from .groups import Group
-from .kink_plan import unrecognised_kinks
-from .kinked_term import KinkedTerm
 from .lagrangian import Lagrangian
 from .logbook import empty_history
 from .multipliers import fresh_outer
@@ -26,13 +23,13 @@ from .state import (
     Course,
     Groups,
     Logbook,
+    Marks,
     Move,
     Point,
     Settings,
     State,
     Subproblem,
     epochs_of,
-    sealed,
 )
 
 
@@ -60,11 +57,13 @@ def core_of(state: State, midway: Array) -> Core:
     phase, best = state.course.phase, state.logbook.best
     midway &= is_in(phase, Phase.POLISH, Phase.CHECK, *INCREMENTAL)
     # The multipliers of an infeasible or diverged solve are no guide.
-    lost = is_in(phase, *WITHOUT_OBJECTIVE, Status.INFEASIBLE, Status.UNBOUNDED) | ~(best.error < 1)
+    lost = is_in(phase, *WITHOUT_OBJECTIVE, Status.INFEASIBLE, Status.UNBOUNDED) | ~(
+        best.marks.error < 1
+    )
     latest = state.point.x, state.subproblem.multipliers
     x, multipliers = choose(midway, lambda: latest, (best.x, best.multipliers))
     rho = where(lost & ~midway, 0, state.subproblem.rho)
-    guarded, (_, _, history, entries, _) = state.subproblem.barrier > 0, state.logbook
+    guarded, history, entries = state.subproblem.barrier > 0, *state.logbook[3:5]
     return Core(x, multipliers, rho, guarded, state.scales.slope, state.work, history, entries)
 
 
@@ -82,9 +81,18 @@ def warm_core(lagrangian: Lagrangian, x: Array, earlier: State) -> Core:
 
 def replanned_core(lagrangian: Lagrangian, earlier: State) -> Core:
     """A cold start from the best point of a solve with another plan, whose work still counts."""
-    _, _, history, entries, _ = earlier.logbook
+    history, entries = earlier.logbook[3:5]
     cold = cold_core(lagrangian, earlier.logbook.best.x)
     return cold._replace(work=earlier.work, history=history, entries=entries)
+
+
+def _off_ties(lagrangian: Lagrangian, x: Array) -> Array:
+    """On a tie, autodiff's slope need not be a subgradient of a function with unknown kinks."""
+    if not any(term.rows.kinks.unrecognised for term in lagrangian.bound.terms):
+        return x
+    # Multiples of the golden ratio: all different, and as near 1 as each other.
+    shares = (1 + np.arange(1, x.size + 1) * (5**0.5 - 1) / 2 % 1).astype(x.dtype)
+    return x + lagrangian.precision.off_ties * shares * where(x == 0, 1, x)
 
 
 def first_state(lagrangian: Lagrangian, core: Core, polish: bool) -> State:
@@ -93,7 +101,7 @@ def first_state(lagrangian: Lagrangian, core: Core, polish: bool) -> State:
     multipliers = [
         where(warm, clip(finite_part(y), g.lower, g.upper), zeros_like(y)) for g, y in pairs
     ]
-    x = lagrangian.inside(core.x)
+    x = lagrangian.inside(_off_ties(lagrangian, core.x))
     if lagrangian.guarded:
         size = reduced([abs(x)])[0] / x.size
         margin = constants.START_MARGIN * where(size > 0, size, 1)
@@ -101,19 +109,20 @@ def first_state(lagrangian: Lagrangian, core: Core, polish: bool) -> State:
     phase = where(warm, code(Phase.POLISH), code(Phase.WARM_UP)) if polish else code(Phase.AIRIG)
     zeros = lagrangian.full(x.shape, 0)
     done = epochs_of(core.work)
-    best = Best(x, multipliers, infinity, infinity, infinity)
+    unknown = Marks(infinity, infinity, np.True_, infinity, infinity, infinity)
+    best = Best(x, multipliers, unknown)
     return State(
         point=Point(x, zero, zeros, lagrangian.zero_groups()),
         proposal=no_proposal(lagrangian, multipliers),
-        subproblem=Subproblem(multipliers, core.rho, zero),
+        subproblem=Subproblem(multipliers, core.rho, zero, zero, zero),
         scales=unknown_scales(lagrangian, x, where(warm, core.slope, 0)),
         curvature=unknown_curvature(lagrangian),
         inner=fresh_inner(lagrangian, lagrangian.number(constants.MOST_DAMPING)),
         outer=fresh_outer(lagrangian),
         stride=fresh_stride(lagrangian),
-        course=Course(phase, code(Move.EVALUATE), x, x, np.False_),
+        course=Course(phase, code(Move.EVALUATE), x, x, np.False_, code(Doubt.NONE)),
         logbook=Logbook(
-            best, zero, core.history, core.entries, where(core.entries > 0, done + 1, 0)
+            best, unknown, zero, core.history, core.entries, where(core.entries > 0, done + 1, 0)
         ),
         work=core.work,
         labels=lagrangian.labels,
@@ -135,48 +144,6 @@ def resumed_state(lagrangian: Lagrangian, state: State, settings: Settings) -> S
     core = core_of(state, unchanged)
     restart = ~(is_running(phase) & fits & unchanged)
     return choose(restart, lambda: first_state(lagrangian, core, settings.polish), state)
-
-
-def result_of(lagrangian: Lagrangian, state: State, unfinished: Array) -> Result:
-    """The best point, measured afresh. A state that is still running gets status `unfinished`."""
-    phase, best = state.course.phase, state.logbook.best
-
-    def measured() -> tuple[Array, Array, Groups]:
-        x = lagrangian.inside(best.x)
-        cost, _, rows = lagrangian.values(x)
-        return x, cost, rows
-
-    # The check that ended a solve has just evaluated its point.
-    checked = state.point.x, state.point.cost, state.point.rows
-    x, objective, rows = choose(~is_in(phase, Status.SOLVED), measured, checked)
-    limits: dict[int, Group] = dict(lagrangian.limits)
-    values, violations = dict(enumerate(rows)), [lagrangian.number(0)]
-    # The bounds of `nonnegative` are the only ones that a projection may leave unmet.
-    if lagrangian.bound.problem.nonnegative is not None:
-        limits[len(lagrangian.terms)] = lagrangian.groups[len(lagrangian.terms)]
-    for term, (groups, holders) in zip(lagrangian.kinked, lagrangian.places, strict=True):
-        values[holders.stop - 1] = exact = term.run(KinkedTerm.exact, rows[groups])
-        if term.is_cost:
-            objective = objective + term.output.reduced([exact])[0]
-    excess = {place: abs(group.excess(values[place])) for place, group in limits.items()}
-    for place, group in limits.items():
-        if group.hard:
-            violations += group.reduced(peaks=[excess[place]])
-        else:
-            objective = objective + group.reduced([group.upper * excess[place]])[0]
-    return Result(
-        x=lagrangian.bound.unravel(x),
-        objective=objective,
-        violation=largest(violations),
-        status=where(is_running(phase), unfinished, phase),
-        epochs=state.epochs,
-        history=state.logbook.history,
-        state=sealed(state),
-        multipliers=lagrangian.by_constraint(best.multipliers),
-        violations=lagrangian.by_constraint(excess),
-        work=state.work,
-        _kinks=tuple(unrecognised_kinks(lagrangian.bound)),
-    )
 
 
 class Start(NamedTuple):

@@ -8,13 +8,14 @@ from .certificates import Measurement
 from .constants import (
     EXACT_PENALTY_DECAY,
     EXACT_PENALTY_MARGIN,
+    GROSS_VIOLATION,
     HISTORY_SLOTS,
     HISTORY_SPACING,
     NEARLY_SOLVED,
 )
 from .flow import choose
 from .phases import WITHOUT_OBJECTIVE, Phase, is_in
-from .state import Best, Logbook, State
+from .state import Best, Logbook, Marks, Scales, State
 
 
 def empty_history(dtype: np.dtype) -> History:
@@ -22,32 +23,50 @@ def empty_history(dtype: np.dtype) -> History:
     return History(full((HISTORY_SLOTS,), -1, np.int32), blank, blank, blank)
 
 
-def noted(state: State, found: Measurement, following: Array) -> Logbook:
+def noted(state: State, found: Measurement, following: Array, tol: Array) -> Logbook:
     """The logbook with the state's point in it, as the phase `following` begins."""
-    phase = state.course.phase
+    phase, logbook = state.course.phase, state.logbook
+    gross = is_gross(found.violation, found.distance, state.scales, tol)
+    marks = Marks(
+        found.objective, found.violation, gross, found.error, found.stationarity, found.gap
+    )
+    first = choose(logbook.first.objective == np.inf, lambda: marks, logbook.first)
     # A point that bears a verdict is returned, however it compares with others.
     verdict = is_in(following, Status.SOLVED, Status.INFEASIBLE, Phase.LEAST_VIOLATION)
-    verdict |= is_in(phase, Phase.RUNAWAY)
-    eligible = ~is_in(phase, *WITHOUT_OBJECTIVE)
-    logbook = with_best(state.logbook, state.point.x, found, eligible, verdict)
+    verdict = (verdict | is_in(phase, Phase.RUNAWAY, Phase.LEAST_VIOLATION)) & found.finite
+    optimising = ~is_in(phase, *WITHOUT_OBJECTIVE)
+
+    weight = fmax(
+        EXACT_PENALTY_MARGIN * found.multiplier_sum, EXACT_PENALTY_DECAY * logbook.penalty_weight
+    )
+    old, history = logbook.best.marks, logbook.history
+    beaten = (history.objective < marks.objective) & (history.violation < marks.violation)
+    better = optimising & _is_better(marks, old, weight) & ~beaten.any()
+    kept = verdict | better | beats(marks, old)
+    logbook = logbook._replace(
+        best=choose(kept, lambda: Best(state.point.x, found.multipliers, marks), logbook.best),
+        first=first,
+        penalty_weight=where(optimising, weight, logbook.penalty_weight),
+    )
     return with_entry(logbook, state.epochs, found)
 
 
-def with_best(
-    logbook: Logbook, x: Array, found: Measurement, eligible: Array, forced: Array
-) -> Logbook:
-    """Keep the point if it is `forced`, or is `eligible` and the best so far."""
-    old, error = logbook.best, found.error
-    weight = EXACT_PENALTY_MARGIN * found.multiplier_sum
-    weight = fmax(weight, EXACT_PENALTY_DECAY * logbook.penalty_weight)
-    cheaper = found.objective + weight * found.violation <= old.objective + weight * old.violation
+def is_gross(violation: Array, distance: Array, scales: Scales, tol: Array) -> Array:
+    """`distance` is the violation in scaled units."""
+    return (violation > tol) & (distance > GROSS_VIOLATION * scales.distance)
+
+
+def beats(new: Marks, old: Marks) -> Array:
+    """In both the objective and the violation."""
+    return (new.objective < old.objective) & (new.violation < old.violation)
+
+
+def _is_better(new: Marks, old: Marks, weight: Array) -> Array:
+    """`weight` is the price of a unit of violation."""
+    cheaper = new.objective + weight * new.violation <= old.objective + weight * old.violation
     cheaper |= old.objective == np.inf
-    better = where(minimum(error, old.error) < NEARLY_SOLVED, error < old.error, cheaper)
-    new = Best(x, found.multipliers, found.objective, found.violation, error)
-    return logbook._replace(
-        best=choose(forced | (eligible & better), lambda: new, old),
-        penalty_weight=where(eligible, weight, logbook.penalty_weight),
-    )
+    better = where(minimum(new.error, old.error) < NEARLY_SOLVED, new.error < old.error, cheaper)
+    return where(new.gross == old.gross, better, old.gross)
 
 
 def with_entry(logbook: Logbook, epoch: Array, found: Measurement) -> Logbook:

@@ -37,7 +37,7 @@ def turn(
     # Update the multipliers if their subproblem is over, and look up the next phase.
     judgement = judged(merit, state, found, settings)
     following = next_phase(phase, judgement.events)
-    state = state._replace(logbook=noted(state, found, following))
+    state = state._replace(logbook=noted(state, found, following, settings.tol))
     state = entered(lagrangian, state, found, judgement, following, settings.tol)
 
     # Propose a Newton step while the Jacobians are at hand.

@@ -3,6 +3,8 @@
 import functools
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from . import constants
 from .arrays import Array, clip, isfinite, largest, norm, reduced, where
 from .flow import choose
@@ -47,7 +49,7 @@ class Merit:
     ) -> None:
         self.lagrangian, self.scales, self._start = lagrangian, scales, course.start
         self.parts = subproblem, scales, course  # to build it again inside a pass
-        multipliers, self.rho, self.barrier = subproblem
+        multipliers, self.rho, self.barrier, self.margin, self.spare = subproblem
         self.optimising = ~is_in(course.phase, *WITHOUT_OBJECTIVE)
         self.in_user_units = is_in(course.phase, Phase.LEAST_VIOLATION)
         self.holds_domain = self.optimising | self.in_user_units
@@ -71,7 +73,9 @@ class Merit:
             penalty = IntervalPenalty(share, number(1), share, share)
         else:
             penalty = term.output.penalty(self, y[-1], calibration.rows)
-        penalty = penalty._replace(lower=number(0) + penalty.lower, upper=number(0) + penalty.upper)
+        penalty = IntervalPenalty(
+            *(number(0) + part if np.ndim(part) == 0 else part for part in penalty)
+        )
         width = constants.KINK_WIDTH * scales.distance / term.crowding * scales.rho / self.rho
         size = scales.distance + norm(scales.measured_at / scales.variables)
         nudge = self.lagrangian.precision.off_ties * size
@@ -85,11 +89,11 @@ class Merit:
         return [found[place] for place in self.lagrangian.limits]
 
     def rho_in_user_units(self) -> Array:
-        """The natural ρ of the flattest row."""
-        return choose(self.in_user_units, lambda: self.scales.rho * self._heaviest, self.rho)
+        """The natural ρ of the steepest constraint row."""
+        return choose(self.in_user_units, lambda: self.scales.rho * self._lightest, self.rho)
 
     @functools.cached_property
-    def _heaviest(self) -> Array:
+    def _lightest(self) -> Array:
         groups = self.lagrangian.terms
         pairs = [p for p in zip(groups, self.scales.rows, strict=False) if p[0].name]
         pairs += zip(
@@ -97,7 +101,8 @@ class Merit:
             (c.rows for c in self.scales.kinks),
             strict=True,
         )
-        return largest(group.reduced(peaks=[weights])[0] for group, weights in pairs)
+        peaks = (group.reduced(peaks=[-weights])[0] for group, weights in pairs if group.hard)
+        return -largest(peaks)
 
     def barrier_reach(self) -> Array:
         """Beyond this slack the barrier is flat, or it would push x away for ever."""

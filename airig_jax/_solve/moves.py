@@ -47,7 +47,7 @@ def _after_airig(
     merit: Merit, state: State, step: Step, round_: scaled_airig.Round, trial: Trial, tol: Array
 ) -> State:
     warming_up = is_in(state.course.phase, Phase.WARM_UP)
-    least_gain = IDLE_GAIN * tol * (1 + abs(state.logbook.best.objective))
+    least_gain = IDLE_GAIN * tol * (1 + abs(state.logbook.best.marks.objective))
     stride, rho = scaled_airig.reviewed(
         merit, state.stride, step, round_, trial, warming_up, least_gain
     )

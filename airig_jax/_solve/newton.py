@@ -5,9 +5,8 @@ from typing import Protocol
 import numpy as np
 
 from . import constants, following
-from .arrays import Array, clip, dot, isfinite, largest, maximum, minimum, reduced, sqrt, where
+from .arrays import Array, clip, dot, isfinite, maximum, minimum, reduced, sqrt, where
 from .dense import DenseSystem
-from .flow import choose
 from .jacobians import Jacobian
 from .lagrangian import Lagrangian
 from .line import Line, Trial, line_minimum
@@ -105,8 +104,8 @@ def proposed(
         group.pressure(u) for group, u in zip(lagrangian.groups, response[0], strict=False)
     )
     sums = [gradient * direction, pull * direction, system.bend(direction) * direction]
-    descent, cost_slope, bend, square, pressed = reduced(
-        [*sums, (direction / units) ** 2, abs(pressure * x)]
+    descent, cost_slope, bend, square, pressed, held_back = reduced(
+        [*sums, (direction / units) ** 2, abs(pressure * x), damping * direction**2]
     )
     bend, extent = maximum(bend, 0), maximum(sqrt(square), precision.tiny)
     longest = radius / extent
@@ -115,25 +114,14 @@ def proposed(
         merit.along, line, lagrangian.number(1), longest, constants.NEWTON_CURVATURE
     )
 
-    straight = (length >= longest) & (bend * longest <= -precision.half_digits * descent)
-    endless = choose(straight, lambda: _recedes(merit, point.rows, slopes, extent), np.False_)
     rounding = precision.short_sum * (spread + pressed)
     step = Step(direction, length, rounding, slopes, descent, precision.short_sum * norm)
     if aims is None:
         aims = merit.aims(*response, slopes)
+    damped = held_back > -constants.DAMPED_SHARE * descent
     untried = length, np.int32(0), np.False_
-    proposal = Proposal(step, aims, gradient_norm, isfinite(slope), endless, passes, *untried)
+    proposal = Proposal(step, aims, gradient_norm, isfinite(slope), damped, passes, *untried)
     return proposal, system.curvature
-
-
-def _recedes(merit: Merit, rows: Groups, slopes: Groups, extent: Array) -> Array:
-    """Whether no constraint row, however far away, comes closer along the direction."""
-    precision, closing = merit.lagrangian.precision, [0 * extent]
-    parts = zip(merit.lagrangian.groups, rows, slopes, merit.scales.rows, strict=True)
-    for group, g, e, weights in parts:
-        if group.hard:
-            closing += group.reduced(peaks=[group.closing(g, e, precision.idle) * sqrt(weights)])
-    return largest(closing) <= precision.parallel * extent
 
 
 def reviewed(merit: Merit, inner: Inner, proposal: Proposal, trial: Trial) -> Inner:
@@ -151,9 +139,10 @@ def reviewed(merit: Merit, inner: Inner, proposal: Proposal, trial: Trial) -> In
         steps=inner.steps + 1,
         null_steps=where(null, inner.null_steps + share, 0),
         # Without a Newton direction, a step that gains nothing is no sign of a minimum.
-        gain=where(proposal.solvable, gain, np.inf),
+        # Nor is one that was promised more, as when it is lost in the rounding of x.
+        gain=where(proposal.solvable, maximum(gain, -step.descent * length / 2), np.inf),
         gradient_norm=minimum(inner.gradient_norm, proposal.gradient_norm),
         damping=clip(inner.damping * factor, eps, constants.MOST_DAMPING),
         blocked=proposal.blocked | ~trial.finite,
-        ray=proposal.endless & trial.accepted & (proposal.failures == 0),
+        damped=proposal.damped & ~null,
     )

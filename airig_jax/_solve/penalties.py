@@ -15,8 +15,8 @@ Couple = Callable[[Array, Array], tuple[Array, Array]]
 
 class Penalty(Protocol):
     @property
-    def shift(self) -> Array:
-        """y, as far as it counts in this phase."""
+    def y(self) -> Array:
+        """As far as it counts in this phase."""
 
     def force(self, rows: Array) -> Array:
         """u."""
@@ -44,6 +44,11 @@ class IntervalPenalty(NamedTuple):
     rho: Array
     lower: Array
     upper: Array
+    lift: Array = 0  # the part of the shift that is not y, but tightens the rows
+
+    @property
+    def y(self) -> Array:
+        return self.shift - self.lift
 
     def force(self, rows: Array) -> Array:
         return clip(self.shift + self.rho * rows, self.lower, self.upper)
@@ -83,8 +88,8 @@ class BarrierPenalty(NamedTuple):
     reach: Array
 
     @property
-    def shift(self) -> Array:
-        return self.plain.shift
+    def y(self) -> Array:
+        return self.plain.y
 
     def _guarded(self, rows: Array) -> Array:
         """A variable whose bounds are equal has no inside."""
@@ -132,6 +137,10 @@ class DistancePenalty(NamedTuple):
     shift: Array
     rho: Array
     couple: Couple
+
+    @property
+    def y(self) -> Array:
+        return self.shift
 
     def _shifted(self, rows: Array) -> Array:
         return rows + self.shift / self.rho

@@ -25,7 +25,8 @@ class Phase(enum.IntEnum):
 
 
 INCREMENTAL = Phase.WARM_UP, Phase.AIRIG
-WITHOUT_OBJECTIVE = Phase.FEASIBILITY, Phase.RUNAWAY, Phase.LEAST_VIOLATION
+TESTS = Phase.FEASIBILITY, Phase.RUNAWAY
+WITHOUT_OBJECTIVE = *TESTS, Phase.LEAST_VIOLATION
 NEWTON = Phase.POLISH, *WITHOUT_OBJECTIVE
 
 
@@ -80,7 +81,11 @@ TRANSITIONS: dict[Phase, tuple[tuple[str, Phase | Status], ...]] = {
         ("infeasible", Phase.LEAST_VIOLATION),
         ("stalled", Status.STALLED),
     ),
-    Phase.LEAST_VIOLATION: (("not_finite", Status.NON_FINITE), ("settled", Status.INFEASIBLE)),
+    Phase.LEAST_VIOLATION: (
+        ("feasible", Status.STALLED),
+        ("not_finite", Status.INFEASIBLE),
+        ("settled", Status.INFEASIBLE),
+    ),
     Phase.WAKE: (),
     Phase.AIRIG: (
         ("not_finite", Status.NON_FINITE),

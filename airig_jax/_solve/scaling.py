@@ -32,11 +32,14 @@ def in_current_units(
     wanted = due | (live & ~is_in(state.course.phase, Phase.AIRIG, Phase.CHECK))
     curvature = refreshed(lagrangian, state.curvature, point.x, wanted)
 
-    def rescale() -> tuple[Scales, Subproblem]:
+    def rescale() -> tuple[Scales, Subproblem, Array]:
         curving = cost_diagonal(lagrangian, curvature, point.x)
-        return _rescaled(lagrangian, point, jacobians, curving, *units)
+        # Until there is a Newton step, this is all that is known of the Hessian.
+        known = where(state.scales.distance == 0, curving, curvature.diagonal)
+        return *_rescaled(lagrangian, point, jacobians, curving, *units), known
 
-    scales, subproblem = when(due, rescale, units)
+    scales, subproblem, diagonal = when(due, rescale, (*units, curvature.diagonal))
+    curvature = curvature._replace(diagonal=diagonal)
     return state._replace(scales=scales, curvature=curvature, subproblem=subproblem)
 
 
@@ -102,7 +105,9 @@ def _with_rows_balanced(
         if not group.affine:
             # A curved row can be flat here, as x·x − 1 is at 0, and steep where it matters.
             reach = 1 + sqrt(reduced([(x / units) ** 2])[0])
-            norms = maximum(norms, (where(rows > precision.idle, rows, 0) / reach) ** 2)
+            # By convexity, one that is violated is at least as steep here as there.
+            flat = (rows > precision.idle) & ((rows < 0) | (norms == 0))
+            norms = maximum(norms, (where(flat, rows, 0) / reach) ** 2)
         weights.append(1 / where((norms > precision.tiny) & (norms < np.inf), norms, 1))
 
     def measured() -> Array:

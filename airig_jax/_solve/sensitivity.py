@@ -48,14 +48,14 @@ class Linearisation:
 
     def __init__(self, lagrangian: Lagrangian, state: State, solution: Solution) -> None:
         self._state, self._solution = state, lax.stop_gradient(solution)
-        scales, (_, rho, barrier) = state.scales, state.subproblem
+        scales, (_, rho, barrier, *_) = state.scales, state.subproblem
         if lagrangian.dense:
             # A larger ρ needs fewer refinements, but is harder on conjugate gradients.
             rho = jnp.maximum(rho, scales.rho / lagrangian.precision.loose)
         # The check that ended the solve evaluated these rows. After any other end nothing counts.
         rows, y = state.point.rows, state.logbook.best.multipliers
         course = state.course._replace(phase=code(Phase.CHECK))
-        merit = Merit(lagrangian, Subproblem(y, rho, barrier), scales, course)
+        merit = Merit(lagrangian, state.subproblem._replace(multipliers=y, rho=rho), scales, course)
         self._active = {
             i: lagrangian.groups[i].active(
                 rows[i], self._solution.multipliers[i], scales.rho * scales.rows[i], barrier
@@ -101,7 +101,9 @@ class Linearisation:
         state, (x, y), precision = self._state, self._solution, lagrangian.precision
         scales, groups = state.scales, lagrangian.groups
         course = state.course._replace(phase=code(Phase.POLISH))
-        merit = Merit(lagrangian, Subproblem(y, self._rho, lagrangian.number(0)), scales, course)
+        merit = Merit(
+            lagrangian, Subproblem(y, self._rho, *[lagrangian.number(0)] * 3), scales, course
+        )
         own = {
             i: groups[i].held_stiffness(x, y[i], self._rhos[i], a) for i, a in self._active.items()
         }

@@ -20,7 +20,7 @@ from .packing import Packing
 Groups = list[Array]
 
 # Raise it when a field changes its meaning, so that older checkpoints go on from their core.
-REVISION = 1
+REVISION = 2
 
 
 @pytree
@@ -49,6 +49,9 @@ class Subproblem(NamedTuple):
     multipliers: Groups  # y
     rho: Array
     barrier: Array  # the weight of a barrier on the bounds, or 0
+    # Inequalities are tightened by this scaled length, less so much in the user's units.
+    margin: Array
+    spare: Array
 
 
 class Sizes(NamedTuple):
@@ -111,7 +114,7 @@ class Inner(NamedTuple):
     gradient_norm: Array  # the least so far
     damping: Array
     blocked: Array  # the last step ran into values that are not finite
-    ray: Array  # the last step followed a ray along which the objective falls for ever
+    damped: Array  # the damping, more than ψ, set the last step's direction
 
 
 class Outer(NamedTuple):
@@ -143,7 +146,7 @@ class Proposal(NamedTuple):
     guesses: Groups  # the multipliers that it aims at
     gradient_norm: Array
     solvable: Array  # the system gave a finite direction
-    endless: Array  # nothing in the model ever stops the descent
+    damped: Array
     passes: Array
     planned: Array  # the length that the model asked for
     failures: Array  # attempts so far, while the step is still being shortened
@@ -170,18 +173,29 @@ class Course(NamedTuple):
     start: Array
     paused: Array  # where x returns to after a check or a feasibility test
     feasibility_tested: Array
+    doubt: Array  # a Doubt
+
+
+class Marks(NamedTuple):
+    """What a point is compared by, and what a result says of it."""
+
+    objective: Array
+    violation: Array
+    gross: Array  # it is far from feasible
+    error: Array
+    stationarity: Array
+    gap: Array
 
 
 class Best(NamedTuple):
     x: Array
     multipliers: Groups
-    objective: Array
-    violation: Array
-    error: Array
+    marks: Marks
 
 
 class Logbook(NamedTuple):
     best: Best
+    first: Marks  # of the start
     penalty_weight: Array  # what a unit of violation costs when points are compared
     history: History
     entries: Array  # of the history that are in use

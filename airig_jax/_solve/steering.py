@@ -1,21 +1,21 @@
 """What a measurement means, and how the next phase begins."""
 
-import functools
-import operator
 from typing import NamedTuple
 
 import numpy as np
 
-from . import constants, kink_survey, multipliers
-from .arrays import Array, norm, reduced, where, zeros_like
+from .._problem.result import Doubt
+from . import constants, multipliers, verdicts
+from .arrays import Array, minimum, norm, reduced, sqrt, where, zeros_like
 from .certificates import Measurement
 from .flow import choose, when
 from .lagrangian import Lagrangian
 from .merit import Merit
 from .newton import fresh_inner
-from .phases import INCREMENTAL, NEWTON, Events, Phase, code, is_in, is_running
+from .phases import INCREMENTAL, NEWTON, TESTS, Events, Phase, code, is_in, is_running
 from .scaled_airig import fresh_stride
 from .state import Course, Move, Outer, Settings, State, Subproblem
+from .verdicts import Review
 
 
 class Judgement(NamedTuple):
@@ -23,27 +23,19 @@ class Judgement(NamedTuple):
     over: Array  # the subproblem
     subproblem: Subproblem  # the next one if so
     outer: Outer
-    cancelling: list[Array]  # for each term with kinks, whether they were just found to cancel
+    review: Review
 
 
 def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -> Judgement:
     lagrangian = merit.lagrangian
     phase, inner, scales, tol = state.course.phase, state.inner, state.scales, settings.tol
-    by_newton, accurate = is_in(phase, *NEWTON), found.error <= tol
-    if settings.polish:
-        patient = state.outer.setbacks < constants.PATIENCE
-        settled = is_in(phase, Phase.POLISH) & patient & multipliers.has_settled(inner, found, tol)
-    else:
-        flat = found.gradient_norm <= tol * scales.rho * scales.distance
-        settled = is_in(phase, Phase.AIRIG) & flat
-    # ρ magnifies the rounding of the rows into u, but not into the u that a step aims at.
-    blurred = settled & ~accurate & (found.primal <= tol) & multipliers.is_stuck(inner)
-    promising = (accurate & settled) | blurred
-    aimed = found._replace(
-        multipliers=choose(blurred, lambda: state.proposal.guesses, found.multipliers)
-    )
+    by_newton = is_in(phase, *NEWTON)
+    accurate = (found.error <= tol) & (found.imbalance <= sqrt(tol))
+    promising, blurred = _promise(state, found, accurate, settings)
+    guesses = choose(blurred, lambda: state.proposal.guesses, found.multipliers)
 
-    given = phase, state.subproblem, scales.rho, inner, state.outer, aimed, tol
+    given = phase, state.subproblem, scales.rho, inner, state.outer
+    given = *given, found._replace(multipliers=guesses), tol
     over = promising | (by_newton & multipliers.is_over(lagrangian, *given))
     subproblem, outer = choose(
         over,
@@ -56,45 +48,63 @@ def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -
         spent |= state.stride.idle_rounds >= constants.MOST_IDLE_ROUNDS
     stalled = where(by_newton, outer.setbacks >= constants.PATIENCE, spent)
     stagnant = over & (outer.stagnant >= constants.SUSPICIOUS_STAGNATION) & found.farkas.excludes(1)
-    rounding = state.logbook.best.error < lagrangian.precision.attainable
-    confirmed = found.finite & accurate & found.convex
-    infeasible = found.farkas.proves_infeasibility(lagrangian.precision)
-    deciding = stalled | where(is_in(phase, Phase.CHECK), confirmed, infeasible & ~merit.optimising)
-    cancelling = _cancelling(merit, state, tol, deciding)
-    trusted = ~functools.reduce(operator.or_, cancelling, np.False_)
-    stalled = stalled & trusted
+    rounding = state.logbook.best.marks.error < lagrangian.precision.attainable
+    feasible, checking = found.is_feasible(tol), is_in(phase, Phase.CHECK)
+    solved = checking & found.finite & accurate
+    infeasible = (
+        is_in(phase, *TESTS) & ~feasible & found.farkas.proves_infeasibility(lagrangian.precision)
+    )
+    review = verdicts.reviewed(merit, state, found, settings, solved | infeasible, stalled)
+    trusted, stalled = (
+        is_in(review.doubt, Doubt.NONE),
+        stalled & ~verdicts.any_of(review.cancelling),
+    )
+    waking = _is_sharp(state) | (stalled & ~rounding) if settings.wakes else np.False_
+
+    # Rows so large that rounding alone breaks the tolerance are tightened by that much.
+    within_rounding = found.distance <= lagrangian.precision.long_sum * found.norm
+    missed = (over | checking) & (found.violation > tol) & within_rounding
+    margin = subproblem.margin + where(missed, constants.TIGHTENING * found.distance, 0)
+    margin = where(over, minimum(margin, lagrangian.precision.long_sum * found.norm), margin)
+    subproblem = subproblem._replace(margin=margin, spare=tol / 2)
+    review = review._replace(doubt=where(missed, code(Doubt.ROUNDING), review.doubt))
+
     events = Events(
         not_finite=~found.finite,
         warmed_up=state.epochs >= settings.warm_up_epochs,
         promising=promising,
-        confirmed=confirmed & trusted,
+        confirmed=solved & trusted,
         unpolished=np.bool_(not settings.polish),
-        ran_away=_has_run_away(lagrangian, state, found),
-        doubtful=~state.course.feasibility_tested & (found.violation > tol) & (stalled | stagnant),
-        feasible=found.violation <= tol,
+        ran_away=verdicts.has_run_away(merit, state, found) if settings.polish else np.False_,
+        doubtful=~state.course.feasibility_tested & ~feasible & (stalled | stagnant),
+        feasible=feasible,
         infeasible=infeasible & trusted,
-        settled=outer.updates >= constants.LEAST_VIOLATION_UPDATES,
-        near_a_dormant_corner=_is_sharp(state) | (stalled & ~rounding)
-        if settings.wakes
-        else np.False_,
+        settled=(outer.updates >= constants.LEAST_VIOLATION_UPDATES)
+        | multipliers.is_exhausted(inner),
+        near_a_dormant_corner=waking,
         # aIR-IG gets past kinks, but not past the limits of the arithmetic.
         stuck_at_a_kink=stalled & lagrangian.unrecognised & ~rounding,
         blocked=stalled & inner.blocked & ~(by_newton & lagrangian.unrecognised),
         stalled=stalled,
     )
-    return Judgement(events, over, subproblem, outer, cancelling)
+    return Judgement(events, over, subproblem, outer, review)
 
 
-def _cancelling(merit: Merit, state: State, tol: Array, deciding: Array) -> list[Array]:
-    def surveyed() -> list[Array]:
-        point, units = state.point, state.scales.variables
-        pairs = zip(merit.kinked, merit.responses(point.rows), strict=True)
-        return [
-            kink_survey.cancels(term, point, groups, units, smoothing, response, tol)
-            for (term, smoothing, groups, _), response in pairs
-        ]
-
-    return when(deciding, surveyed, [np.False_] * len(merit.kinked)) if merit.kinked else []
+def _promise(
+    state: State, found: Measurement, accurate: Array, settings: Settings
+) -> tuple[Array, Array]:
+    """Whether the point is worth a check, and whether only with the multipliers last aimed at."""
+    phase, inner, outer, tol = state.course.phase, state.inner, state.outer, settings.tol
+    if not settings.polish:
+        flat = found.gradient_norm <= tol * state.scales.rho * state.scales.distance
+        return is_in(phase, Phase.AIRIG) & flat & accurate & found.is_feasible(tol), np.False_
+    settled = is_in(phase, Phase.POLISH) & (outer.setbacks < constants.PATIENCE)
+    settled &= multipliers.has_settled(inner, outer, found, tol)
+    lenient = multipliers.is_lenient(outer) & (found.is_feasible(tol) | ~found.farkas.excludes(1))
+    settled &= where(lenient, found.primal, found.fine_primal) <= tol
+    # ρ magnifies the rounding of the rows into u, but not into the u that a step aims at.
+    blurred = settled & ~accurate & multipliers.is_stuck(inner)
+    return (settled & accurate) | blurred, blurred
 
 
 def _is_sharp(state: State) -> Array:
@@ -102,18 +112,6 @@ def _is_sharp(state: State) -> Array:
     (peak,) = reduced(peaks=[state.curvature.diagonal * state.scales.variables**2])
     sharp = peak > constants.SHARP_CURVATURE * state.scales.rho
     return sharp | multipliers.is_exhausted(state.inner)
-
-
-def _has_run_away(lagrangian: Lagrangian, state: State, found: Measurement) -> Array:
-    precision, inner, scales = lagrangian.precision, state.inner, state.scales
-
-    def far_enough() -> Array:
-        growth = found.norm / (scales.distance + norm(state.course.start / scales.variables))
-        falling = (inner.steps > 0) & (inner.gain > precision.half_digits * abs(found.objective))
-        on_a_ray = inner.ray & (growth > precision.far_on_a_ray)
-        return on_a_ray | (falling & (growth > precision.far_on_a_path))
-
-    return choose(found.norm > precision.far_on_a_ray * scales.distance, far_enough, np.False_)
 
 
 def entered(
@@ -134,7 +132,7 @@ def entered(
     guarding = guarding & (state.subproblem.barrier == 0) if lagrangian.guarded else np.False_
 
     # ψ changes when a term's kinks become plain.
-    recast = functools.reduce(operator.or_, judgement.cancelling, np.False_)
+    recast = verdicts.any_of(judgement.review.cancelling)
 
     x, barrier = _relocated(lagrangian, state, found, following, changed, guarding, tol)
     subproblem = choose(
@@ -149,10 +147,11 @@ def entered(
     move = where(is_in(following, *INCREMENTAL), code(Move.AIRIG), code(Move.NEWTON))
     move = where(changed | guarding | drifted | recast, code(Move.EVALUATE), move)
     away = is_in(phase, Phase.CHECK, Phase.FEASIBILITY)
-    tested = state.course.feasibility_tested | is_in(following, Phase.FEASIBILITY, Phase.RUNAWAY)
+    tested = state.course.feasibility_tested | is_in(following, *TESTS)
     paused = where(away, state.course.paused, state.point.x)
+    doubt = where(judgement.review.doubt > 0, judgement.review.doubt, state.course.doubt)
     inner, sweeps_due = state.inner, _sweeps_due(lagrangian, state, found, over)
-    parts = zip(state.scales.kinks, found.dips, judgement.cancelling, strict=True)
+    parts = zip(state.scales.kinks, found.dips, judgement.review.cancelling, strict=True)
     kinks = [old._replace(dips=dips, plain=old.plain | cancels) for old, dips, cancels in parts]
     return state._replace(
         point=state.point._replace(x=x),
@@ -163,7 +162,7 @@ def entered(
             anew | guarding | recast, lambda: multipliers.fresh_outer(lagrangian), judgement.outer
         ),
         stride=choose(anew, lambda: fresh_stride(lagrangian), state.stride),
-        course=Course(following, move, state.course.start, paused, tested),
+        course=Course(following, move, state.course.start, paused, tested, doubt),
     )
 
 
@@ -206,12 +205,15 @@ def _first_subproblem(
     by_airig, least = is_in(phase, Phase.AIRIG), is_in(phase, Phase.LEAST_VIOLATION)
     rho = where(least, constants.LEAST_VIOLATION_RHO * natural_rho, last.rho)
     if lagrangian.kinked:  # ρ matters to a feasibility test only by blurring its kinks' multipliers
-        rho = where(is_in(phase, Phase.FEASIBILITY, Phase.RUNAWAY), natural_rho, rho)
+        rho = where(is_in(phase, *TESTS), natural_rho, rho)
     pairs = zip(lagrangian.holders, last.multipliers, strict=True)
-    return Subproblem(
-        [y if holder.is_kink else where(by_airig | least, zeros_like(y), y) for holder, y in pairs],
-        where(by_airig, constants.AIRIG_RHO * natural_rho, rho),
-        where(by_airig, 0, last.barrier),
+    return last._replace(
+        multipliers=[
+            y if h.is_kink else where(by_airig | least, zeros_like(y), y) for h, y in pairs
+        ],
+        rho=where(by_airig, constants.AIRIG_RHO * natural_rho, rho),
+        barrier=where(by_airig, 0, last.barrier),
+        margin=0 * last.margin,
     )
 
 
@@ -224,7 +226,7 @@ def _sweeps_due(lagrangian: Lagrangian, state: State, found: Measurement, over: 
 
     def due() -> Array:
         gone = norm((state.point.x - scales.measured_at) / scales.variables)
-        far = gone > constants.RESCALE_NORM_SHARE * found.norm
-        return (far & (gone > constants.RESCALE_DISTANCE_SHARE * scales.distance)).astype(np.int32)
+        moved = gone > constants.RESCALE_SHARE * found.room
+        return (moved & (gone > lagrangian.precision.half_digits * found.norm)).astype(np.int32)
 
     return choose(over & is_in(state.course.phase, Phase.POLISH), due, scales.sweeps_due)

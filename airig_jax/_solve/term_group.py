@@ -10,7 +10,7 @@ import numpy as np
 from .._problem.passes import Passes
 from .._problem.rows import Block
 from . import constants, derivatives
-from .arrays import Array, where
+from .arrays import Array, clip, is_known, sqrt, where
 from .groups import Account, Group
 from .jacobians import Jacobian, PassJacobian
 from .penalties import IntervalPenalty
@@ -63,7 +63,10 @@ class TermGroup(Group):
         shift, rho = where(merit.optimising, y, 0), merit.rho * weights
         if self.hard:
             rho = where(merit.in_user_units, merit.rho_in_user_units(), rho)
-            return IntervalPenalty(shift, rho, self.lower, self.upper)
+            if not self.one_sided or (is_known(merit.margin) and merit.margin == 0):
+                return IntervalPenalty(shift, rho, self.lower, self.upper, rho.dtype.type(0))
+            lift = rho * clip(merit.margin / sqrt(weights) - merit.spare, 0, np.inf)
+            return IntervalPenalty(shift + lift, rho, self.lower, self.upper, lift)
         share = merit.cost_weight
         return IntervalPenalty(shift, rho, share * self.lower, share * self.upper)
 

@@ -1,0 +1,84 @@
+"""The last tests before `SOLVED`, `INFEASIBLE` or `UNBOUNDED`, too costly to make at every turn."""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._problem.result import Doubt
+from . import constants, kink_survey, second_opinion
+from .arrays import Array, norm, where
+from .certificates import Measurement
+from .curvature import curves_down
+from .flow import when
+from .merit import Merit
+from .phases import Phase, code, is_in
+from .state import Settings, State
+
+
+class Review(NamedTuple):
+    doubt: Array  # a Doubt
+    cancelling: list[Array]  # for each term with kinks, whether they were just found to cancel
+
+
+def reviewed(
+    merit: Merit,
+    state: State,
+    found: Measurement,
+    settings: Settings,
+    claimed: Array,
+    stalled: Array,
+) -> Review:
+    """Of a certificate that is `claimed`. Kinks that cancel may also be why a solve `stalled`."""
+    lagrangian, point, scales, tol = merit.lagrangian, state.point, state.scales, settings.tol
+
+    def cancelling() -> list[Array]:
+        pairs = zip(merit.kinked, merit.responses(point.rows), strict=True)
+        return [
+            kink_survey.cancels(term, point, groups, scales.variables, smoothing, response, tol)
+            for (term, smoothing, groups, _), response in pairs
+        ]
+
+    def doubt() -> Array:
+        doubt = second_opinion.doubt_about(merit, point, found, state.curvature.diagonal, tol)
+        convex = found.convex | ~merit.optimising
+        curved = not all(
+            term.rows.affine for term in (*lagrangian.costs, *(g.term for g in lagrangian.terms))
+        )
+        # Otherwise a factorisation has shown whether the Hessian is positive.
+        if curved and not (lagrangian.dense and settings.polish):
+            given = point.x, found.multipliers, scales.variables, scales.rho
+            convex &= ~when(merit.optimising, lambda: curves_down(lagrangian, *given), np.False_)
+        return where(convex, doubt, code(Doubt.CURVATURE))
+
+    review = Review(when(claimed, doubt, code(Doubt.NONE)), [np.False_] * len(merit.kinked))
+    if not merit.kinked:
+        return review
+    cancels = when(claimed | stalled, cancelling, review.cancelling)
+    return Review(where(any_of(cancels), code(Doubt.CANCELLING), review.doubt), cancels)
+
+
+def any_of(flags: list[Array]) -> Array:
+    return functools.reduce(operator.or_, flags, np.False_)
+
+
+def has_run_away(merit: Merit, state: State, found: Measurement) -> Array:
+    """Whether x has gone far while the objective fell, and values much further on agree."""
+    precision, scales, x = merit.lagrangian.precision, state.scales, state.point.x
+
+    def far_enough() -> Array:
+        size = scales.distance + norm(state.course.start / scales.variables)
+        # Once x is far enough, where it has got to is a more exact direction than its last step.
+        exact = found.norm * precision.parallel > constants.FAR_MARGIN * size
+        direction = where(exact, x - state.course.start, state.proposal.step.direction)
+        given = x, direction, size, found.norm > precision.far_on_a_path * size
+        far = found.norm > constants.FAR_ON_A_RAY * size
+        return when(far, lambda: second_opinion.falls_for_ever(merit, *given), np.False_)
+
+    scale = abs(found.objective) + scales.rho * scales.distance**2
+    falling = (state.inner.steps > 0) & (state.inner.gain > precision.half_digits * scale)
+    falling &= is_in(state.course.phase, Phase.POLISH) & (state.proposal.failures == 0)
+    return when(
+        falling & (found.norm > constants.FAR_ON_A_RAY * scales.distance), far_enough, np.False_
+    )
