@@ -22,7 +22,7 @@ STARTS = "zero", "tie", "far"
 
 
 class Piece(NamedTuple):
-    """`fn(xp, z, *data)` works on all the records or, with `each`, is given to the solver by one."""
+    """`fn(xp, z, *data)` takes all the records, or one. With `each`, the solver gives it one."""
 
     kind: type
     fn: Callable[..., Any]

@@ -130,6 +130,10 @@ def largest(parts: Iterable[Array]) -> Array:
     return functools.reduce(maximum, parts)
 
 
+def any_of(flags: Iterable[Array]) -> Array:
+    return functools.reduce(operator.or_, flags, np.False_)
+
+
 def reduced(sums: Sequence[Array] = (), peaks: Sequence[Array] = (), sharded: bool = False) -> Any:
     """The sum of each of `sums`, then the maximum of each of `peaks`, which all have one shape."""
     parts = [*sums, *peaks]

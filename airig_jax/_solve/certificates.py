@@ -92,6 +92,8 @@ def measure(
     u, accounts, dips = merit.assess(point.rows)
     forces = forces_of(jacobians, u)
     whole = _joined(accounts, lagrangian.number(0))
+    if any(term.split.curved for term in lagrangian.kinked):
+        curving = curving + whole.bend / lagrangian.n / units**2
     gradient = sum(forces, merit.cost_weight * point.cost_gradient)
     residual, gap = _balanced(merit, point, gradient, forces)
 
@@ -111,6 +113,9 @@ def measure(
     natural = (first_size + abs(objective)) / (scales.distance * units)
     unbalanced = (abs(residual) - row_rounding - cost_rounding) / (
         gross + cost_sums + sqrt(tol) * natural
+    )
+    resolution = sum(
+        (group.blur(x, merit.penalties.get(i), u[i]) for i, group in enumerate(groups)), resolution
     )
     bends, scaled = curving * units**2, (gradient, x / units**2, push, gross, resolution)
     *squares, drift, spread, worst, slope, steepest, imbalance, up, down = reduced(

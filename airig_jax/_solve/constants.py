@@ -19,6 +19,8 @@ HISTORY_SLOTS, HISTORY_SPACING = 256, 1.14
 # Each sweep measures the rows, and all but the last then set the units. More would drive the units
 # apart without limit where no scaling is exact, as in many LPs.
 FIRST_SWEEPS = 3
+# They start from the costs' own units if these differ by this factor.
+UNITS_APART = 1e4
 # They estimate a norm to about 25%, which is enough for a unit.
 PROBES = 8
 # Differences between the columns' logarithms up to this are that estimate's noise.

@@ -139,6 +139,9 @@ class CouplingGroup(Group):
     def pressure(self, u: Array) -> Array:
         return u
 
+    def blur(self, x: Array, penalty: Any, u: Array) -> Array:
+        return where(u != 0, penalty.rho * abs(x), 0)
+
     def balance(self, rows: Array, rest: Array, rate: Array) -> tuple[Array, Array]:
         """The normal vector that best answers the `rest` of the gradient, and its part of the gap.
 

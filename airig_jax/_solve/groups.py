@@ -35,6 +35,7 @@ class Account(NamedTuple):
     weight: Array  # Σ |u| over constraints
     load: Array  # the scaled Σ u²
     change: Array  # the scaled Σ (u − y)²
+    bend: Array = 0  # the trace of a scaled Hessian that no Newton system reports
 
 
 class Holder:
@@ -129,6 +130,10 @@ class Group(Holder, ABC):
 
     def pressure(self, u: Array) -> Array:
         """The force on x whose rounding error reaches ψ; rows that are advanced have none."""
+        return 0
+
+    def blur(self, x: Array, penalty: Any, u: Array) -> Array:
+        """How much its force changes, for each share by which x is rounded."""
         return 0
 
     # Around a solution, for its derivatives. These run only inside a program.

@@ -13,7 +13,7 @@ from jax import lax
 from .._problem.noise import noise, uniform
 from .._tracing.kinks import Shape
 from . import constants, derivatives
-from .arrays import Array, is_known, largest, total
+from .arrays import Array, any_of, is_known, largest, total
 from .corners import Local, Operands, expanded, operands
 from .flow import when
 from .kinked_term import KinkedTerm, Model, Response, Smoothing
@@ -29,7 +29,7 @@ def unknown(term: KinkedTerm, lagrangian: "Lagrangian") -> Calibration:
     switches = [lagrangian.full(term.back.shape_of(op), 1) for op in term.split.switches]
     drift = [lagrangian.full(group.shape, 0) for group in term.groups]
     rows = lagrangian.full(term.output.shape, 1)
-    return Calibration(ones, signs, [*signs, *switches], rows, drift, ones, np.False_)
+    return Calibration(ones, signs, [*signs, *switches], rows, drift, ones, [np.False_] * len(ones))
 
 
 def _chooses(term: KinkedTerm, index: int) -> bool:
@@ -64,7 +64,7 @@ def _compared(inputs: list[Array], given: Operands) -> Array:
 
 
 def calibrated(
-    term: KinkedTerm, x: Array, units: Array, leaves: Groups, plain: Array
+    term: KinkedTerm, x: Array, units: Array, leaves: Groups, plain: Groups
 ) -> tuple[Calibration, Sizes, Groups]:
     """The term's units; what it says of the problem's size; and a subgradient of each kink."""
     seen, push = jax.linearize(lambda leaves: _seen(term, leaves), leaves)
@@ -105,9 +105,46 @@ def calibrated(
         (forces,) = jax.linear_transpose(lambda slopes: push(slopes).rows, leaves)(full)
         pulls = (jnp.nansum(f**2 * s) for f, s in zip(forces, leaf_squares, strict=True))
         whole = whole._replace(strength=total(pulls))
+    if term.split.curved:
+        plain = [
+            old | new
+            for old, new in zip(plain, _smooth_spellings(term, leaves, signs), strict=True)
+        ]
     dips = list(map(jnp.zeros_like, steep))
     sides = [kink.corner.side(z) for kink, z in zip(term.kinks, seen.arguments, strict=True)]
     return Calibration(steep, signs, compared, weights, drift, dips, plain), whole, sides
+
+
+def _smooth_spellings(term: KinkedTerm, leaves: Groups, signs: Groups) -> Groups:
+    """Which kinks have the shape of one that the rows fall with, here or where the leaves are 0.
+
+    Under a curved function they spell something smooth, which smoothing them would make nonconvex.
+    """
+
+    def rows(probes: Groups, leaves: Groups) -> Array:
+        def rule(index: int, inputs: list[Array]) -> Array:
+            holder = term.kinks[index]
+            given, none = (
+                operands(holder.kink, inputs, signs[index]),
+                jnp.zeros((), leaves[0].dtype),
+            )
+            local = Local(None, none, none, holder.corner.side(lax.stop_gradient(given.z)), None)
+            return expanded(holder.corner, given, local, probes[index])
+
+        return term.rows(leaves, rule).sum()
+
+    def falls(share: Array) -> Groups:
+        probes = [jnp.zeros(holder.shape[:-1], share.dtype) for holder in term.kinks]
+        weights = jax.grad(rows)(probes, [share * each for each in leaves])
+        rounding = term.precision.long_sum * largest(abs(weight).max() for weight in weights)
+        return [(weight < -rounding).any() for weight in weights]
+
+    found = lax.map(falls, jnp.array([1, 0], leaves[0].dtype))
+    pairs = list(zip(term.kinks, found, strict=True))
+    return [
+        any_of(both.any() for other, both in pairs if other.shape == kink.shape)
+        for kink in term.kinks
+    ]
 
 
 def _signs(term: KinkedTerm, leaves: Groups, move: Groups) -> list[Array | None]:
@@ -147,7 +184,7 @@ def cancels(
     )
     given = point.x, units, response.model, weights, known
     false_force = when(falling > tol * whole, lambda: term.run(_false_force, *given), falling)
-    return (switching | (false_force > tol * whole)) & ~known.plain
+    return (switching | (false_force > tol * whole)) & any_of(~plain for plain in known.plain)
 
 
 def _near_corners(

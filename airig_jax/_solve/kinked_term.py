@@ -22,7 +22,7 @@ from .._tracing.form import Op
 from .._tracing.kinks import Shape
 from .._tracing.splitting import Split
 from . import derivatives
-from .arrays import Array, finite_part, total
+from .arrays import Array, any_of, finite_part, total
 from .corners import Local, Operands, change_in, corner_of, expanded, operands
 from .groups import Account, Holder
 from .penalties import IntervalPenalty
@@ -150,22 +150,21 @@ class KinkedTerm:
     ) -> tuple[Array, tuple[Array, Array, Model]]:
         """ψ; and its summands, the smoothed rows and the model. `probes` are added to each k."""
         calibration, penalty, kinks = smoothing.calibration, smoothing.penalty, []
-        nudge = jnp.where(calibration.plain, smoothing.nudge, 0)
+        nudge = jnp.where(any_of(calibration.plain), smoothing.nudge, 0)
         leaves = [a + nudge * drift for a, drift in zip(leaves, calibration.drift, strict=True)]
-
-        # A plain kink is one that is too sharp for x ever to be on it.
-        sharpness = jnp.where(calibration.plain, self.sharpest(smoothing), smoothing.sharpness)
-        frozen = smoothing.frozen & ~calibration.plain
 
         def rule(index: int, inputs: list[Array]) -> Array:
             given, corner = self.operands(index, inputs, calibration), self.kinks[index].corner
             y, z = smoothing.multipliers[index], lax.stop_gradient(given.z)
-            rho = sharpness / calibration.steepness[index]
+            # A plain kink is one that is too sharp for x ever to be on it.
+            plain, frozen = calibration.plain[index], smoothing.frozen & ~calibration.plain[index]
+            rho = jnp.where(plain, self.sharpest(smoothing), smoothing.sharpness)
+            rho /= calibration.steepness[index]
             v = y + rho[..., None] * corner.centred(z)
             u = jnp.where(frozen, y, corner.project(v))
             dip = ((u - y) ** 2).sum(axis=-1) / (2 * rho)
             dip = jnp.where(frozen, calibration.dips[index], dip)
-            guess = u if guesses is None else jnp.where(calibration.plain, u, guesses[index])
+            guess = u if guesses is None else jnp.where(plain, u, guesses[index])
             shortfall, stiffness = corner.shortfall(z, u), corner.stiffness(v, u, guess, rho)
             kinks.append(Local(calibration.signs[index], shortfall, dip, u, stiffness))
             return expanded(corner, given, kinks[-1], None if probes is None else probes[index])
@@ -201,18 +200,25 @@ class KinkedTerm:
             account = account._replace(cost=self.output.reduced([rows])[0], gap=zero, change=zero)
         # The multipliers bound the smoothed rows from below, which fall short of the true ones.
         missed, margin = self.output.reduced([abs(u * (rows - smoothed)), u * smoothed])
-        parts = zip(weights, calibration.steepness, model.kinks, smoothing.multipliers, strict=True)
-        moved = total(
-            (((weight * steep)[..., None] * (local.u - y)) ** 2).sum()
-            for weight, steep, local, y in parts
-        )
+        moved = jnp.zeros_like(missed)
+        for i, (local, y) in enumerate(zip(model.kinks, smoothing.multipliers, strict=True)):
+            pull = jnp.where(calibration.plain[i], 0, weights[i] * calibration.steepness[i])
+            moved += ((pull[..., None] * (local.u - y)) ** 2).sum()
         account = account._replace(
             gap=account.gap + missed,
+            bend=self._bend(model, calibration) if self.split.curved else jnp.zeros_like(missed),
             margin=margin if self.output.hard else account.margin,
-            change=account.change + jnp.where(calibration.plain, 0, moved),
+            change=account.change + moved,
         )
         multipliers = [*(local.u for local in model.kinks), *([] if self.is_cost else [u])]
         return Response(forces, multipliers, account, model, weights)
+
+    def _bend(self, model: Model, calibration: Calibration) -> Array:
+        """The scaled curvature of the operations between the kinks, summed over the variables."""
+        kinks = [local._replace(stiffness=None) for local in model.kinks]
+        smooth = model._replace(kinks=kinks, stiffness=jnp.zeros_like(model.stiffness))
+        forces = self.stiffen(smooth, calibration.drift)
+        return abs(total((f * d).sum() for f, d in zip(forces, calibration.drift, strict=True)))
 
     def along(self, leaves: Groups, slopes: Groups, length: Array, smoothing: Smoothing) -> Array:
         """After the leaves have moved so far: ψ's two derivatives, ψ, and the size of its sum."""

@@ -37,7 +37,8 @@ def line_minimum(
 ) -> Array:
     """The best length up to `longest`, by a safeguarded Newton search that touches no data.
 
-    `along` is as `Merit.along`. It ends where the slope is the share `accuracy` of the first.
+    `along` is as `Merit.along`. It ends where the slope is the share `accuracy` of the first, and
+    gives 0 if rounding hides every descent.
     """
 
     def refine(now: _Bracket) -> _Bracket:
@@ -59,7 +60,7 @@ def line_minimum(
     number, uphill = longest.dtype.type, ~(line.descent < 0)
     start = _Bracket(minimum(first, longest), number(0), number(np.inf), uphill, np.int32(0))
     found = while_loop(going, refine, start, cheap=True)
-    return where(found.done | (found.low == 0), found.length, found.low)
+    return where(found.done, found.length, found.low)
 
 
 class Trial(NamedTuple):

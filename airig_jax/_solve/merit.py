@@ -77,7 +77,8 @@ class Merit:
             *(number(0) + part if np.ndim(part) == 0 else part for part in penalty)
         )
         width = constants.KINK_WIDTH * scales.distance / term.crowding * scales.rho / self.rho
-        size = scales.distance + norm(scales.measured_at / scales.variables)
+        size = self.lagrangian.precision.half_digits * scales.distance
+        size += norm(scales.measured_at / scales.variables)
         nudge = self.lagrangian.precision.off_ties * size
         return Smoothing(
             y[: len(term.kinks)], 1 / width, penalty, self.checking, nudge, calibration

@@ -128,13 +128,15 @@ def reviewed(merit: Merit, inner: Inner, proposal: Proposal, trial: Trial) -> In
     """After the last attempt at the proposal's step."""
     eps, step, length = merit.lagrangian.precision.eps, proposal.step, proposal.step.length
     one, gain = merit.lagrangian.number(1), where(trial.accepted, trial.gain, 0)
-    cut_short = ~trial.accepted | (length < constants.CUT_SHORT * proposal.planned)
+    cut_short = ~trial.accepted | (length <= constants.CUT_SHORT * proposal.planned)
     noise = maximum(step.allowance, trial.noise)
     steeper = ~(proposal.gradient_norm < constants.GRADIENT_PROGRESS * inner.gradient_norm)
     null = (cut_short | (gain <= noise)) & steeper
     share = where(cut_short | (length > constants.HALF_STEP), one, constants.SHORT_NULL_STEP)
     factor = where(length < constants.SHORT_STEP, constants.DAMPING_RISE, one)
     factor = where(length > constants.FULL_STEP, constants.DAMPING_FALL, factor)
+    # A direction without descent was mostly rounding error, which a small damping has let through.
+    damping = where(length > 0, inner.damping * factor, constants.MOST_DAMPING)
     return Inner(
         steps=inner.steps + 1,
         null_steps=where(null, inner.null_steps + share, 0),
@@ -142,7 +144,7 @@ def reviewed(merit: Merit, inner: Inner, proposal: Proposal, trial: Trial) -> In
         # Nor is one that was promised more, as when it is lost in the rounding of x.
         gain=where(proposal.solvable, maximum(gain, -step.descent * length / 2), np.inf),
         gradient_norm=minimum(inner.gradient_norm, proposal.gradient_norm),
-        damping=clip(inner.damping * factor, eps, constants.MOST_DAMPING),
+        damping=clip(damping, eps, constants.MOST_DAMPING),
         blocked=proposal.blocked | ~trial.finite,
         damped=proposal.damped & ~null,
     )

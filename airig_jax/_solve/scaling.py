@@ -1,11 +1,25 @@
 """Units for rows and variables, from the norms of the Jacobian and the costs' curvature."""
 
+import functools
 import math
 
 import numpy as np
 
 from . import constants, kink_survey
-from .arrays import Array, clip, exp, log, maximum, reduced, sign, sqrt, total, where
+from .arrays import (
+    Array,
+    clip,
+    exp,
+    isfinite,
+    log,
+    maximum,
+    reduced,
+    sign,
+    sqrt,
+    total,
+    where,
+    zeros_like,
+)
 from .curvature import cost_diagonal, refreshed
 from .flow import choose, when, while_loop
 from .jacobians import Jacobian
@@ -56,6 +70,8 @@ def _rescaled(
     `curving` is the diagonal of the costs' Hessian.
     """
     first = scales.distance == 0
+    guess = functools.partial(_guessed_units, lagrangian, point, curving)
+    scales = scales._replace(variables=choose(first, guess, scales.variables))
 
     def sweep(carry: tuple[Scales, Groups]) -> tuple[Scales, Groups]:
         scales = _with_rows_balanced(lagrangian, point, jacobians, carry[0])
@@ -79,6 +95,18 @@ def _rescaled(
     return scales, subproblem._replace(
         multipliers=multipliers, rho=where(first, warm, subproblem.rho)
     )
+
+
+def _guessed_units(lagrangian: Lagrangian, point: Point, curving: Array) -> Array:
+    """Ones, unless the costs depend on every variable and show them to be in very different units.
+
+    The sweeps are slow to mend those, since a row with few entries agrees with any units.
+    """
+    (flat,) = reduced(peaks=[-abs(curving)])
+    logs = -log(where(flat < 0, sqrt(abs(curving)), abs(point.cost_gradient)))
+    summed, most, least = reduced([logs], [logs, -logs])
+    telling = (most + least > math.log(constants.UNITS_APART)) & isfinite(summed)
+    return lagrangian.evened(exp(where(telling, logs - summed / lagrangian.n, zeros_like(logs))))
 
 
 def _with_kinks_measured(

@@ -81,7 +81,7 @@ class Calibration(NamedTuple):
     rows: Array  # as in `Scales`
     drift: Groups  # the leaves' slopes along a direction of no special kind
     dips: Groups  # ‖u − y‖² / 2ρ of each kink at the last turn, which a check keeps
-    plain: Array  # its kinks cancel, so they are differentiated as they stand
+    plain: Groups  # whether each kink cancels with others, and so is differentiated as it stands
 
 
 class Scales(NamedTuple):

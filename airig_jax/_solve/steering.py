@@ -6,7 +6,7 @@ import numpy as np
 
 from .._problem.result import Doubt
 from . import constants, multipliers, verdicts
-from .arrays import Array, minimum, norm, reduced, sqrt, where, zeros_like
+from .arrays import Array, any_of, minimum, norm, reduced, sqrt, where, zeros_like
 from .certificates import Measurement
 from .flow import choose, when
 from .lagrangian import Lagrangian
@@ -57,13 +57,13 @@ def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -
     review = verdicts.reviewed(merit, state, found, settings, solved | infeasible, stalled)
     trusted, stalled = (
         is_in(review.doubt, Doubt.NONE),
-        stalled & ~verdicts.any_of(review.cancelling),
+        stalled & ~any_of(review.cancelling),
     )
     waking = _is_sharp(state) | (stalled & ~rounding) if settings.wakes else np.False_
 
     # Rows so large that rounding alone breaks the tolerance are tightened by that much.
     within_rounding = found.distance <= lagrangian.precision.long_sum * found.norm
-    missed = (over | checking) & (found.violation > tol) & within_rounding
+    missed = (checking | (over & (outer.stagnant > 0))) & (found.violation > tol) & within_rounding
     margin = subproblem.margin + where(missed, constants.TIGHTENING * found.distance, 0)
     margin = where(over, minimum(margin, lagrangian.precision.long_sum * found.norm), margin)
     subproblem = subproblem._replace(margin=margin, spare=tol / 2)
@@ -132,7 +132,7 @@ def entered(
     guarding = guarding & (state.subproblem.barrier == 0) if lagrangian.guarded else np.False_
 
     # ψ changes when a term's kinks become plain.
-    recast = verdicts.any_of(judgement.review.cancelling)
+    recast = any_of(judgement.review.cancelling)
 
     x, barrier = _relocated(lagrangian, state, found, following, changed, guarding, tol)
     subproblem = choose(
@@ -152,7 +152,10 @@ def entered(
     doubt = where(judgement.review.doubt > 0, judgement.review.doubt, state.course.doubt)
     inner, sweeps_due = state.inner, _sweeps_due(lagrangian, state, found, over)
     parts = zip(state.scales.kinks, found.dips, judgement.review.cancelling, strict=True)
-    kinks = [old._replace(dips=dips, plain=old.plain | cancels) for old, dips, cancels in parts]
+    kinks = [
+        old._replace(dips=dips, plain=[p | cancels for p in old.plain])
+        for old, dips, cancels in parts
+    ]
     return state._replace(
         point=state.point._replace(x=x),
         subproblem=subproblem,

@@ -1,14 +1,12 @@
 """The last tests before `SOLVED`, `INFEASIBLE` or `UNBOUNDED`, too costly to make at every turn."""
 
-import functools
-import operator
 from typing import NamedTuple
 
 import numpy as np
 
 from .._problem.result import Doubt
 from . import constants, kink_survey, second_opinion
-from .arrays import Array, norm, where
+from .arrays import Array, any_of, norm, where
 from .certificates import Measurement
 from .curvature import curves_down
 from .flow import when
@@ -57,10 +55,6 @@ def reviewed(
         return review
     cancels = when(claimed | stalled, cancelling, review.cancelling)
     return Review(where(any_of(cancels), code(Doubt.CANCELLING), review.doubt), cancels)
-
-
-def any_of(flags: list[Array]) -> Array:
-    return functools.reduce(operator.or_, flags, np.False_)
 
 
 def has_run_away(merit: Merit, state: State, found: Measurement) -> Array:

@@ -40,7 +40,11 @@ class Split:
     numbers: tuple[np.ndarray, ...]
     varying: frozenset[int]  # the variables that depend on x
     per_record: frozenset[int]  # and on the record
-    piecewise_affine: bool  # the back is, in the leaves
+    curved: bool  # the back is, apart from its kinks
+
+    @property
+    def piecewise_affine(self) -> bool:
+        return not self.curved and not any(map(self.is_round, self.kinks))
 
     def is_round(self, op: Op) -> bool:
         return is_round(self.whole.types, op)
@@ -151,7 +155,7 @@ def _split(
         numbers=numbers_of(writer),
         varying=frozenset(varying),
         per_record=frozenset(per_record),
-        piecewise_affine=_is_piecewise_affine(form, writer, back, tuple(leaves), result),
+        curved=_is_curved(form, writer, back, tuple(leaves), result),
     )
 
 
@@ -159,12 +163,11 @@ def _end_to_end(dtype: np.dtype, *leaves: Any) -> Any:
     return jnp.concatenate([leaf.reshape(-1).astype(dtype) for leaf in leaves])
 
 
-def _is_piecewise_affine(
+def _is_curved(
     form: Form, writer: Writer, back: list[Op], leaves: tuple[int, ...], result: int
 ) -> bool:
     kinks = [op for op in back if op.name == KINK]
     free = *leaves, *(op.outputs[0] for op in kinks)
     ends = result, *(v for op in kinks for v in op.inputs[:2])
     body = Body(free, tuple(op for op in back if op.name != KINK), ends)
-    straight = Trait.CURVED not in traits_of(form_of(form, writer, body), len(free))
-    return straight and not any(is_round(writer.types, op) for op in kinks)
+    return Trait.CURVED in traits_of(form_of(form, writer, body), len(free))
