@@ -149,6 +149,11 @@ def _logistic(p: Plan) -> None:
     p.cost(lambda xp, z, A: _safe_softplus(xp, A @ z), (A,), scipy.special.expit(A @ p.z) @ A)
 
 
+def _softplus(p: Plan) -> None:
+    A = p.matrix(RECORDS)
+    p.cost(lambda xp, z, A: xp.logaddexp(0, A @ z), (A,), scipy.special.expit(A @ p.z) @ A)
+
+
 def _log_sum_exp(p: Plan) -> None:
     def value(xp: Any, z: Any, A: Any, b: Any) -> Any:
         return (scipy.special if xp is np else jax.nn).logsumexp(A @ z - b)
@@ -210,6 +215,7 @@ FAMILIES: dict[str, tuple[tuple[Callable[[Plan], None], ...], tuple[str, ...]]] 
     "minimax on a budget": ((_minimax, _budget), KINDS),
     "sum of norms": ((_distances,), _FREE),
     "Huber": ((_huber, _planes), KINDS),
+    "logistic": ((_softplus,), _FREE),
 }
 
 

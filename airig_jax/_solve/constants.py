@@ -79,6 +79,8 @@ MOST_DAMPING = 0.1
 # As in a trust region, the damping falls after a nearly full step, and rises after a short one.
 FULL_STEP, DAMPING_FALL = 0.9, 0.25
 SHORT_STEP, DAMPING_RISE = 0.3, 2.0
+# A damped step that went this far beyond its direction is followed by one that does not.
+LONG_STEP = 1.5
 # A step is at most this many times the size of x, so that a runaway is seen before it overflows.
 LONGEST_STEP = 1e3
 # The host follows the model on the stiff rows and so many more for each variable, for so many
@@ -94,6 +96,10 @@ COSTLY_HESSIAN = 2e8
 SAMPLE_ENTRIES, LEAST_SAMPLE = 64, 32
 # A sampled Hessian that predicts the gradient's change to this share gets a BFGS update.
 ROUGHLY_RIGHT = 0.3
+
+# What a shortened step has shown of the curvature replaces this share of what was known along it,
+# so that rounding leaves the rest positive. After any other step, this share of it all is kept.
+SECANT_LOSS, SECANT_DECAY = 0.9, 0.1
 
 # --- Without a matrix
 
@@ -117,7 +123,7 @@ NARROWEST_BRACKET, BRACKET_SHRINK, MOST_LINE_TRIES = 1e-9, 8.0, 40
 # On the true ψ, Armijo's test; a failure interpolates a parabola, within the usual safeguards.
 ARMIJO, MOST_BACKTRACKS = 1e-4, 25
 LEAST_BACKTRACK, MOST_BACKTRACK, BLIND_BACKTRACK = 0.1, 0.5, 0.25
-# A step that Armijo's test cut to this share of the model's has achieved nothing.
+# A step that Armijo's test cut to this share of the model's must gain more than half of ψ's digits.
 CUT_SHORT = 1e-4
 
 # --- When a subproblem is over (Rockafellar's inexact method of multipliers)

@@ -6,17 +6,29 @@ from jax import lax
 
 from .._problem.noise import uniform
 from . import constants, derivatives
-from .arrays import Array, diagonal, dot, finite_part, maximum, minimum, reduced, zeros_like
+from .arrays import (
+    Array,
+    diagonal,
+    dot,
+    finite_part,
+    is_known,
+    maximum,
+    minimum,
+    reduced,
+    where,
+    zeros_like,
+)
 from .flow import choose, when, while_loop
 from .lagrangian import Lagrangian, compiled_pass
-from .state import Curvature, Groups, Point
+from .state import Curvature, Groups, Point, Proposal
 
 
 def unknown_curvature(lagrangian: Lagrangian) -> Curvature:
     n = lagrangian.n
     curved = lagrangian.dense and not all(term.rows.affine for term in lagrangian.costs)
     matrix = lagrangian.full((n, n), 0) if curved else None
-    return Curvature(matrix, np.True_, np.int32(0), lagrangian.full((n,), 0))
+    secant = lagrangian.full((n, n), 0) if lagrangian.dense and lagrangian.curved else None
+    return Curvature(matrix, np.True_, np.int32(0), lagrangian.full((n,), 0), secant)
 
 
 def is_costly(lagrangian: Lagrangian) -> bool:
@@ -44,12 +56,14 @@ def cost_matrix(lagrangian: Lagrangian, x: Array, refreshes: Array) -> Array:
 
 
 def refreshed(lagrangian: Lagrangian, curvature: Curvature, x: Array, wanted: Array) -> Curvature:
-    matrix, outdated, refreshes, _ = curvature
+    matrix, outdated, refreshes, *_ = curvature
     if matrix is None:
         return curvature
     due = outdated & wanted
     matrix = when(due, lambda: finite_part(cost_matrix(lagrangian, x, refreshes)), matrix)
-    return Curvature(matrix, outdated & ~due, refreshes + due.astype(np.int32), curvature.diagonal)
+    return curvature._replace(
+        cost=matrix, outdated=outdated & ~due, refreshes=refreshes + due.astype(np.int32)
+    )
 
 
 def cost_diagonal(lagrangian: Lagrangian, curvature: Curvature, x: Array) -> Array:
@@ -116,6 +130,32 @@ def curves_down(
 
     first = derivatives.signs(x.shape, x.dtype)
     return while_loop(going, advanced, (first, first, one * x.size, np.False_, np.int32(0)))[3]
+
+
+def with_secant(curvature: Curvature, last: Proposal, gradient: Array, usable: Array) -> Curvature:
+    """After a step that led to this gradient; unless that is not `usable`, for ψ has changed.
+
+    Far from its minimum a loss is nearly straight between sharp bends, which the Hessian does not
+    see until x is on one. A BFGS update remembers those that cut a step short.
+    """
+    matrix = curvature.secant
+    cut = usable & (last.step.length < last.planned)
+    if matrix is None or (is_known(cut) and not cut and not matrix.any()):
+        return curvature
+    step, change = last.step.length * last.step.direction, gradient - last.gradient
+    predicted = matrix @ step
+    measured, expected, pushed = reduced([change * step, predicted * step, gradient * step])
+    # A step that went mostly by what is remembered tests it, and is judged like one that was cut.
+    relied = usable & (expected > constants.DAMPED_SHARE * (measured - pushed))
+    gained = where((cut | relied) & (measured > 0), 1 / measured, 0)
+    lost = where((cut | relied) & (expected > 0), constants.SECANT_LOSS / expected, 0)
+    matrix = (
+        matrix
+        + gained * change[:, None] * change[None]
+        - lost * predicted[:, None] * predicted[None]
+    )
+    kept = where(cut | relied, 1, constants.SECANT_DECAY * usable.astype(step.dtype))
+    return curvature._replace(secant=finite_part(kept * matrix))
 
 
 def aged(lagrangian: Lagrangian, curvature: Curvature, old: Point, new: Point) -> Curvature:

@@ -58,6 +58,8 @@ class DenseSystem:
             parts.append(_row_curvature(lagrangian, x, bent))
         self._curved = finite_part(total(parts)) if parts else lagrangian.full((len(x),) * 2, 0)
         self.curvature = curvature._replace(diagonal=diagonal(self._curved))
+        if curvature.secant is not None:
+            self._curved = self._curved + curvature.secant
         self.factorise(stiffness.grams(lagrangian, x, jacobians), damping)
 
     def factorise(self, grams: list[Array], damping: Array) -> None:

@@ -86,7 +86,7 @@ def calibrated(
 
     def steepness(squares: Array, values: Array) -> Array:
         if not straight:  # a curved function can be flat here, and steep where it matters
-            known = abs(values) < -term.precision.idle
+            known = (values > term.precision.idle) & ((values < 0) | (squares == 0))
             squares = jnp.maximum(squares, jnp.where(known, values / reach, 0) ** 2)
         return jnp.sqrt(jnp.where((squares > tiny) & (squares < np.inf), squares, 1))
 

@@ -115,6 +115,9 @@ class KinkedTerm:
     def sharpest(self, smoothing: Smoothing) -> Array:
         return 1 / (self.precision.half_digits * smoothing.nudge)
 
+    def _nudge(self, smoothing: Smoothing) -> Array:
+        return jnp.where(any_of(smoothing.calibration.plain), smoothing.nudge, 0)
+
     def rows(
         self,
         leaves: Groups,
@@ -150,7 +153,7 @@ class KinkedTerm:
     ) -> tuple[Array, tuple[Array, Array, Model]]:
         """ψ; and its summands, the smoothed rows and the model. `probes` are added to each k."""
         calibration, penalty, kinks = smoothing.calibration, smoothing.penalty, []
-        nudge = jnp.where(any_of(calibration.plain), smoothing.nudge, 0)
+        nudge = self._nudge(smoothing)
         leaves = [a + nudge * drift for a, drift in zip(leaves, calibration.drift, strict=True)]
 
         def rule(index: int, inputs: list[Array]) -> Array:
@@ -199,7 +202,10 @@ class KinkedTerm:
             zero = jnp.zeros_like(account.gap)
             account = account._replace(cost=self.output.reduced([rows])[0], gap=zero, change=zero)
         # The multipliers bound the smoothed rows from below, which fall short of the true ones.
-        missed, margin = self.output.reduced([abs(u * (rows - smoothed)), u * smoothed])
+        missed, margin = self.output.reduced([u * (rows - smoothed), u * smoothed])
+        pairs = zip(forces, calibration.drift, strict=True)
+        nudged = self._nudge(smoothing) * total((force * drift).sum() for force, drift in pairs)
+        missed, margin = abs(missed + nudged), margin - nudged
         moved = jnp.zeros_like(missed)
         for i, (local, y) in enumerate(zip(model.kinks, smoothing.multipliers, strict=True)):
             pull = jnp.where(calibration.plain[i], 0, weights[i] * calibration.steepness[i])

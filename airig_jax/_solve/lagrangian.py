@@ -60,6 +60,7 @@ class Lagrangian:
         holders: the groups, and then the holders of `kinked`.
         places: for each of `kinked`, where its groups and its holders are in these lists.
         limits: for each term that is not a `Cost`, its rows' holder by its place.
+        curved: whether some function is, apart from its recognised kinks.
         unrecognised: whether some function may have other kinks.
         guarded: whether some function may be undefined beyond the bounds, as a log or a root is.
     """
@@ -80,6 +81,10 @@ class Lagrangian:
         self.costs = [term for term in smooth if term.rows.is_cost]
         self.terms = [TermGroup(term, self) for term in smooth if not term.rows.is_cost]
         self.terms += [group for term in self.kinked for group in term.groups]
+        smooth = [*self.costs, *(group.term for group in self.terms)]
+        self.curved = not all(term.rows.affine for term in smooth) or any(
+            k.split.curved for k in self.kinked
+        )
         self._latest: tuple[Array, list[Any]] = None, []  # a point, and the matrices there
         self._fixed: list[Jacobian | None] | None = None
         self.groups: list[Group] = [*self.terms]

@@ -5,10 +5,10 @@ import numpy as np
 from .._problem.result import Work
 from .._problem.trees import replace
 from . import newton, scaled_airig
-from .arrays import Array, where
+from .arrays import Array, reduced, where
 from .certificates import Measurement
 from .constants import IDLE_GAIN, MOST_BACKTRACKS
-from .curvature import aged
+from .curvature import aged, with_secant
 from .flow import choose, when
 from .jacobians import Jacobian, forces_of
 from .lagrangian import Lagrangian
@@ -63,7 +63,9 @@ def _after_newton(merit: Merit, state: State, old: Point, trial: Trial) -> State
     """A step that failed Armijo's test is shortened, and the next turn tries it again."""
     proposal, work = state.proposal, state.work
     first, failures = proposal.failures == 0, proposal.failures + 1
-    again = ~trial.accepted & (failures < MOST_BACKTRACKS)
+    move, eps = proposal.step.length * proposal.step.direction, merit.lagrangian.precision.eps
+    (visible,) = reduced(peaks=[abs(move) - eps * abs(old.x)])
+    again = ~trial.accepted & (failures < MOST_BACKTRACKS) & (visible > 0)
 
     def retry() -> Proposal:
         step, blocked = shortened(proposal.step, trial.gain), proposal.blocked | ~trial.finite
@@ -107,9 +109,11 @@ def with_proposal(
             return sum(forces, merit.cost_weight * point.cost_gradient)
 
         gradient = when(updated, new_gradient, found.gradient)
-        memory = state.proposal.guesses, state.inner.damping, state.curvature
+        usable = (state.inner.steps > 0) & (state.inner.null_steps == 0)
+        curvature = with_secant(state.curvature, state.proposal, gradient, usable)
+        memory = state.proposal.guesses, state.inner.damping, curvature
         budget = settings.max_epochs - state.epochs
-        return newton.proposed(merit, point, jacobians, gradient, *memory, budget)
+        return newton.proposed(merit, point, jacobians, gradient, *memory, budget, state.proposal)
 
     wanted = live & is_running(state.course.phase) & is_in(state.course.move, Move.NEWTON)
     wanted &= state.proposal.failures == 0

@@ -55,7 +55,7 @@ def no_proposal(lagrangian: Lagrangian, guesses: Groups) -> Proposal:
     zero, still = lagrangian.number(0), lagrangian.full((lagrangian.n,), 0)
     none = np.int32(0)
     step = Step(still, zero, zero, lagrangian.zero_groups(), zero, zero)
-    return Proposal(step, guesses, zero, np.False_, np.False_, none, zero, none, np.False_)
+    return Proposal(step, guesses, still, zero, np.False_, np.False_, none, zero, none, np.False_)
 
 
 def proposed(
@@ -67,6 +67,7 @@ def proposed(
     damping: Array,
     curvature: Curvature,
     budget: Array,
+    last: Proposal,
 ) -> tuple[Proposal, Curvature]:
     """A step to the model's minimum along the Newton direction. `budget` bounds its passes."""
     lagrangian, x, units = merit.lagrangian, point.x, merit.scales.variables
@@ -75,7 +76,10 @@ def proposed(
     gradient_norm, norm = map(sqrt, squares)
     size = merit.scales.distance + norm
     # The damping keeps steps finite along the directions in which ψ is still linear.
-    damping = damping * gradient_norm / size / units**2
+    damping = damping * gradient_norm / size
+    # A direction without descent was mostly rounding error, along which ψ is flat.
+    lost = last.solvable & (last.planned == 0)
+    damping = maximum(damping, where(lost, precision.half_digits * merit.rho, 0)) / units**2
     # Without a matrix the model itself follows the active rows, and needs no guesses.
     guesses = guesses if lagrangian.dense else merit.multipliers(point.rows)
     response = merit.respond(point.rows, guesses)
@@ -104,11 +108,14 @@ def proposed(
         group.pressure(u) for group, u in zip(lagrangian.groups, response[0], strict=False)
     )
     sums = [gradient * direction, pull * direction, system.bend(direction) * direction]
+    held = damping * direction + (0 if curvature.secant is None else curvature.secant @ direction)
     descent, cost_slope, bend, square, pressed, held_back = reduced(
-        [*sums, (direction / units) ** 2, abs(pressure * x), damping * direction**2]
+        [*sums, (direction / units) ** 2, abs(pressure * x), held * direction]
     )
     bend, extent = maximum(bend, 0), maximum(sqrt(square), precision.tiny)
-    longest = radius / extent
+    # A long step along a valley overshoots across it. A plain one mends that, and ends the zigzag.
+    overshot = last.damped & (last.step.length > constants.LONG_STEP)
+    longest = minimum(radius / extent, where(overshot, lagrangian.number(1), np.inf))
     line = Line(point.rows, slopes, cost_slope, bend, descent)
     length = line_minimum(
         merit.along, line, lagrangian.number(1), longest, constants.NEWTON_CURVATURE
@@ -120,7 +127,9 @@ def proposed(
         aims = merit.aims(*response, slopes)
     damped = held_back > -constants.DAMPED_SHARE * descent
     untried = length, np.int32(0), np.False_
-    proposal = Proposal(step, aims, gradient_norm, isfinite(slope), damped, passes, *untried)
+    proposal = Proposal(
+        step, aims, gradient, gradient_norm, isfinite(slope), damped, passes, *untried
+    )
     return proposal, system.curvature
 
 
@@ -131,12 +140,10 @@ def reviewed(merit: Merit, inner: Inner, proposal: Proposal, trial: Trial) -> In
     cut_short = ~trial.accepted | (length <= constants.CUT_SHORT * proposal.planned)
     noise = maximum(step.allowance, trial.noise)
     steeper = ~(proposal.gradient_norm < constants.GRADIENT_PROGRESS * inner.gradient_norm)
-    null = (cut_short | (gain <= noise)) & steeper
+    null = (gain <= where(cut_short, noise / eps**0.5, noise)) & steeper
     share = where(cut_short | (length > constants.HALF_STEP), one, constants.SHORT_NULL_STEP)
     factor = where(length < constants.SHORT_STEP, constants.DAMPING_RISE, one)
     factor = where(length > constants.FULL_STEP, constants.DAMPING_FALL, factor)
-    # A direction without descent was mostly rounding error, which a small damping has let through.
-    damping = where(length > 0, inner.damping * factor, constants.MOST_DAMPING)
     return Inner(
         steps=inner.steps + 1,
         null_steps=where(null, inner.null_steps + share, 0),
@@ -144,7 +151,7 @@ def reviewed(merit: Merit, inner: Inner, proposal: Proposal, trial: Trial) -> In
         # Nor is one that was promised more, as when it is lost in the rounding of x.
         gain=where(proposal.solvable, maximum(gain, -step.descent * length / 2), np.inf),
         gradient_norm=minimum(inner.gradient_norm, proposal.gradient_norm),
-        damping=clip(damping, eps, constants.MOST_DAMPING),
+        damping=clip(inner.damping * factor, eps, constants.MOST_DAMPING),
         blocked=proposal.blocked | ~trial.finite,
         damped=proposal.damped & ~null,
     )

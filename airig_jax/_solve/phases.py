@@ -82,7 +82,7 @@ TRANSITIONS: dict[Phase, tuple[tuple[str, Phase | Status], ...]] = {
         ("stalled", Status.STALLED),
     ),
     Phase.LEAST_VIOLATION: (
-        ("feasible", Status.STALLED),
+        ("feasible", Phase.POLISH),
         ("not_finite", Status.INFEASIBLE),
         ("settled", Status.INFEASIBLE),
     ),

@@ -170,10 +170,16 @@ def _with_sizes(
     size, distance = sqrt(size), where(count > 0, exp(logs / maximum(count, 1)), 0)
     # Without rows to go by, the costs' minimum is about a Newton step away.
     newton = sqrt(pull) * lagrangian.n / stiff
+    # A loss far from its minimum has hardly any curvature, but its value shows how far that is.
+    farthest = constants.LONGEST_STEP * maximum(abs(point.cost) / sqrt(pull), size)
+    newton = where((farthest > 0) & (farthest < newton), farthest / constants.LONGEST_STEP, newton)
     fallback = where((newton > 0) & (newton < np.inf), newton, where(size > 0, size, 1))
     distance = where(distance > lagrangian.precision.half_digits * size, distance, fallback)
     directions = min(lagrangian.n, max(sum(math.prod(g.shape) for g in lagrangian.groups), 1))
     force = sqrt(pull + strength)
+    if not any(term.rows.kinks != (None, ()) for term in lagrangian.costs):
+        # From the costs' minimum, their force is what it takes to reach the rows.
+        force = maximum(force, stiff / lagrangian.n * sqrt(excess / maximum(count, 1)))
     rho = where(force > 0, force, 1) / maximum(sqrt(excess), distance * directions**0.5)
     return scales._replace(distance=distance, rho=rho, slope=maximum(scales.slope, slope))
 

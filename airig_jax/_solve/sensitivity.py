@@ -109,7 +109,9 @@ class Linearisation:
         }
         stiffness = Stiffness(own, [held.model for held in self._kinks])
         damping = precision.eps * scales.rho / scales.variables**2
-        curvature = state.curvature._replace(outdated=np.True_, refreshes=np.int32(_ALL_RECORDS))
+        curvature = state.curvature._replace(
+            outdated=np.True_, refreshes=np.int32(_ALL_RECORDS), secant=None
+        )
         curvature = refreshed(lagrangian, curvature, x, np.True_)
         jacobians = lagrangian.jacobians(x, lagrangian.fixed_jacobians(x))
         system = newton_system(merit, x, jacobians, (y, stiffness), damping, curvature)

@@ -103,6 +103,7 @@ class Curvature(NamedTuple):
     outdated: Array
     refreshes: Array
     diagonal: Array  # of the Lagrangian's Hessian
+    secant: Array | None  # what steps that were cut short have shown of bends beyond it
 
 
 class Inner(NamedTuple):
@@ -144,6 +145,7 @@ class Proposal(NamedTuple):
 
     step: Step
     guesses: Groups  # the multipliers that it aims at
+    gradient: Array
     gradient_norm: Array
     solvable: Array  # the system gave a finite direction
     damped: Array

@@ -69,6 +69,9 @@ def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -
     subproblem = subproblem._replace(margin=margin, spare=tol / 2)
     review = review._replace(doubt=where(missed, code(Doubt.ROUNDING), review.doubt))
 
+    # Only the domain and the kinks have multipliers to update while the violation is minimised.
+    held = lagrangian.kinked or len(lagrangian.groups) > len(lagrangian.terms)
+    updates = constants.LEAST_VIOLATION_UPDATES if held else 1
     events = Events(
         not_finite=~found.finite,
         warmed_up=state.epochs >= settings.warm_up_epochs,
@@ -79,8 +82,7 @@ def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -
         doubtful=~state.course.feasibility_tested & ~feasible & (stalled | stagnant),
         feasible=feasible,
         infeasible=infeasible & trusted,
-        settled=(outer.updates >= constants.LEAST_VIOLATION_UPDATES)
-        | multipliers.is_exhausted(inner),
+        settled=(outer.updates >= updates) | multipliers.is_exhausted(inner),
         near_a_dormant_corner=waking,
         # aIR-IG gets past kinks, but not past the limits of the arithmetic.
         stuck_at_a_kink=stalled & lagrangian.unrecognised & ~rounding,
@@ -150,7 +152,8 @@ def entered(
     tested = state.course.feasibility_tested | is_in(following, *TESTS)
     paused = where(away, state.course.paused, state.point.x)
     doubt = where(judgement.review.doubt > 0, judgement.review.doubt, state.course.doubt)
-    inner, sweeps_due = state.inner, _sweeps_due(lagrangian, state, found, over)
+    inner, testing = state.inner, anew & is_in(following, *TESTS)
+    sweeps_due = _sweeps_due(lagrangian, state, found, over, testing)
     parts = zip(state.scales.kinks, found.dips, judgement.review.cancelling, strict=True)
     kinks = [
         old._replace(dips=dips, plain=[p | cancels for p in old.plain])
@@ -220,8 +223,10 @@ def _first_subproblem(
     )
 
 
-def _sweeps_due(lagrangian: Lagrangian, state: State, found: Measurement, over: Array) -> Array:
-    """Curved rows are measured again between subproblems, if x has moved far."""
+def _sweeps_due(
+    lagrangian: Lagrangian, state: State, found: Measurement, over: Array, testing: Array
+) -> Array:
+    """Curved rows are measured again before a feasibility test, or after x has moved far."""
     scales = state.scales
     straight = all(term.split.piecewise_affine for term in lagrangian.kinked)
     if straight and all(group.affine for group in lagrangian.groups):
@@ -232,4 +237,5 @@ def _sweeps_due(lagrangian: Lagrangian, state: State, found: Measurement, over: 
         moved = gone > constants.RESCALE_SHARE * found.room
         return (moved & (gone > lagrangian.precision.half_digits * found.norm)).astype(np.int32)
 
-    return choose(over & is_in(state.course.phase, Phase.POLISH), due, scales.sweeps_due)
+    sweeps = choose(over & is_in(state.course.phase, Phase.POLISH), due, scales.sweeps_due)
+    return where(testing, np.int32(1), sweeps)

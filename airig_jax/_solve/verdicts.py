@@ -41,11 +41,8 @@ def reviewed(
     def doubt() -> Array:
         doubt = second_opinion.doubt_about(merit, point, found, state.curvature.diagonal, tol)
         convex = found.convex | ~merit.optimising
-        curved = not all(
-            term.rows.affine for term in (*lagrangian.costs, *(g.term for g in lagrangian.terms))
-        )
         # Otherwise a factorisation has shown whether the Hessian is positive.
-        if curved and not (lagrangian.dense and settings.polish):
+        if lagrangian.curved and not (lagrangian.dense and settings.polish):
             given = point.x, found.multipliers, scales.variables, scales.rho
             convex &= ~when(merit.optimising, lambda: curves_down(lagrangian, *given), np.False_)
         return where(convex, doubt, code(Doubt.CURVATURE))

@@ -214,7 +214,7 @@ def test_newton_steps_minimise_the_merit_function(dense_limit, monkeypatch):
     for _ in range(10):
         gradient = point.cost_gradient + forces_of(jacobians, merit.multipliers(point.rows))[0]
         memory = proposal.guesses, np.float64(1e-3), state.curvature, np.int32(50)
-        proposal, _ = newton.proposed(merit, point, jacobians, gradient, *memory)
+        proposal, _ = newton.proposed(merit, point, jacobians, gradient, *memory, state.proposal)
         trial = attempted(merit, point, proposal.step, code(Move.NEWTON))
         assert trial.gain == pytest.approx(
             psi(merit, point.x) - psi(merit, trial.point.x), abs=1e-9
