@@ -42,6 +42,7 @@ class Measurement(NamedTuple):
     dips: list[Groups]  # as in `Calibration`
     gradient: Array  # of ψ
     slope: Array  # and of the Lagrangian without the domain
+    residual: Array  # and with it, which the certificate calls negligible
     finite: Array
     # In the user's units.
     objective: Array
@@ -131,14 +132,24 @@ def measure(
     )
     owners = *groups, *(term.output for term in lagrangian.kinked)
     held = lagrangian.total(a.load for a, group in zip(accounts, owners, strict=True) if group.hard)
+    violation = largest(
+        [
+            lagrangian.number(0),
+            *(
+                where(owner.projected & (a.distance <= precision.long_sum * norm), 0, a.violation)
+                for a, owner in zip(accounts, owners, strict=True)
+            ),
+        ]
+    )
     return Measurement(
         multipliers=u,
         dips=dips,
         gradient=gradient,
         slope=sum(forces[: len(lagrangian.terms)], merit.cost_weight * point.cost_gradient),
+        residual=residual,
         finite=isfinite(objective) & isfinite(whole.violation) & isfinite(steepest),
         objective=objective,
-        violation=whole.violation,
+        violation=violation,
         phi=whole.phi,
         multiplier_sum=whole.weight,
         gap=gap / size,

@@ -199,11 +199,15 @@ MOST_CONVEXITY_STEPS = 25
 # What a verdict has at stake is the tolerance, or this share of the margin of infeasibility. Probes
 # for it go as far as changes a term by so many stakes.
 STAKED_MARGIN, PROBE_STAKES = 0.05, (30.0, 1000.0)
+# One more lies this share of x further out.
+OUTWARD = 0.1
 # So many more measure the rounding error, which may be so many stakes, and is so many times theirs.
 ROUNDING_PROBES, TRUSTED_BLUR, BLUR_MARGIN = 4, 3.0, 4.0
 # A ray is probed at so many distances. A value there is unsure by so many times its neighbours'.
 FAR_PROBES, FAR_MARGIN = 7, 4.0
-# That is done once x is so many times the size of the problem.
+# A logarithm falls by as much for each factor in x; what keeps less than this share may level off.
+STEADY_FALL = 0.99
+# A ray is looked for once x is so many times the size of the problem.
 FAR_ON_A_RAY = 100.0
 # Rows that cancel to rounding prove infeasibility if they exclude this many sizes of x.
 EXCLUDED_IF_CANCELLED = 10.0
@@ -214,6 +218,7 @@ class Precision(NamedTuple):
 
     eps: float
     tiny: float  # its square is still a normal number
+    faint: float  # the least squared norm of a gradient that still has all its digits
     idle: float  # stands for a row of −∞, so that 0 · row is 0 and ρ · row is finite
     short_sum: float  # the relative rounding error of a few operations
     long_sum: float  # and of a pass over the data
@@ -234,6 +239,7 @@ class Precision(NamedTuple):
         return cls(
             eps=eps,
             tiny=float(limits.tiny) ** 0.5,
+            faint=float(limits.tiny) / eps,
             idle=-(float(limits.max) ** 0.45),
             short_sum=4 * eps,
             long_sum=30 * eps,

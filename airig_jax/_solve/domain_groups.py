@@ -77,7 +77,7 @@ class PlanesGroup(Group):
     """Σ x − total of each simplex."""
 
     name = "planes"
-    lower, one_sided, explicit = -np.inf, False, True
+    lower, one_sided, explicit, projected = -np.inf, False, True, True
 
     def __init__(self, lagrangian: "Lagrangian") -> None:
         self.shape, self._domain = (lagrangian.domain.planes,), lagrangian.domain
@@ -93,7 +93,7 @@ class CouplingGroup(Group):
     """x itself, which must lie in the coupling set. The multiplier is normal to that set."""
 
     name = "coupling"
-    lower = -np.inf
+    lower, projected = -np.inf, True
 
     def __init__(self, lagrangian: "Lagrangian") -> None:
         self.shape = (lagrangian.n,)

@@ -63,6 +63,7 @@ class Group(Holder, ABC):
     hard = True  # it is a constraint, and no part of the objective
     explicit = False  # its Jacobian is held as a matrix
     sharded = False
+    projected = False  # the returned x is projected onto it, which leaves a rounding error
 
     # These evaluate functions, and run only inside a program.
 

@@ -68,7 +68,7 @@ def calibrated(
 ) -> tuple[Calibration, Sizes, Groups]:
     """The term's units; what it says of the problem's size; and a subgradient of each kink."""
     seen, push = jax.linearize(lambda leaves: _seen(term, leaves), leaves)
-    probes, tiny = derivatives.probes(x, units), term.precision.tiny
+    probes, faint = derivatives.probes(x, units), term.precision.faint
 
     def add(carry: Any, given: tuple[Array, Array]) -> tuple[Any, None]:
         probe, share = given
@@ -88,7 +88,7 @@ def calibrated(
         if not straight:  # a curved function can be flat here, and steep where it matters
             known = (values > term.precision.idle) & ((values < 0) | (squares == 0))
             squares = jnp.maximum(squares, jnp.where(known, values / reach, 0) ** 2)
-        return jnp.sqrt(jnp.where((squares > tiny) & (squares < np.inf), squares, 1))
+        return jnp.sqrt(jnp.where((squares > faint) & (squares < np.inf), squares, 1))
 
     extents = [kink.corner.extent(z) for kink, z in zip(term.kinks, seen.arguments, strict=True)]
     steep = [steepness(s.mean(axis=-1), e) for s, e in zip(squares.arguments, extents, strict=True)]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import constants
-from .arrays import Array, clip, isfinite, largest, norm, reduced, where
+from .arrays import Array, clip, finite_part, isfinite, largest, norm, reduced, where
 from .flow import choose
 from .groups import Account
 from .kinked_term import KinkedTerm, Response, Smoothing
@@ -183,8 +183,12 @@ class Merit:
             parts = [penalty.change(old.rows[i], moves[i])], [abs(new.rows[i])]
             part, peak = self.lagrangian.groups[i].reduced(*parts)
             change, finite = change + part, finite & isfinite(peak)
-        noise = self.lagrangian.precision.eps * abs(self.cost_weight * new.cost)
+        noise = self.lagrangian.precision.eps * abs(self.cost_weight * old.cost)
         for kinked in self.kinked:
             part, error = kinked.change(old.rows, moves, self.lagrangian)
-            change, noise, finite = change + part, noise + error, finite & isfinite(part)
+            change, noise, finite = (
+                change + part,
+                noise + finite_part(error),
+                finite & isfinite(part),
+            )
         return change, noise, finite

@@ -136,7 +136,7 @@ def _with_rows_balanced(
             # By convexity, one that is violated is at least as steep here as there.
             flat = (rows > precision.idle) & ((rows < 0) | (norms == 0))
             norms = maximum(norms, (where(flat, rows, 0) / reach) ** 2)
-        weights.append(1 / where((norms > precision.tiny) & (norms < np.inf), norms, 1))
+        weights.append(1 / where((norms > precision.faint) & (norms < np.inf), norms, 1))
 
     def measured() -> Array:
         columns = total(j.gram_diagonal(w) for j, w in zip(jacobians, weights, strict=False))

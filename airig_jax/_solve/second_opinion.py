@@ -45,7 +45,8 @@ def doubt_about(
     """The `Doubt` that values cast on `SOLVED` or, in a feasibility test, on `INFEASIBLE`.
 
     Either rests on a plane that lies below a Lagrangian. Probes on both sides of x look for values
-    beneath it, and probes within rounding of x show how far values can be trusted at all.
+    beneath it. One further out, where x may have been heading, takes the plane for level. Probes
+    within rounding of x show how far values can be trusted at all.
     """
     lagrangian, scales, optimising = merit.lagrangian, merit.scales, merit.optimising
     margin = constants.STAKED_MARGIN * found.farkas.margin
@@ -56,7 +57,7 @@ def doubt_about(
     lengths = np.array(constants.PROBE_STAKES, lagrangian.dtype) * stake / found.gross_force
     steps = where(lengths < longest, lengths, longest)[:, None] * scales.variables[None]
     multipliers = [found.multipliers[i] for i, group in lagrangian.limits.items() if group.hard]
-    given = point.x, steps, multipliers, merit.cost_weight, found.slope
+    given = point.x, steps, multipliers, merit.cost_weight, found.slope, found.residual
     objective, dip, blur = _probed(lagrangian, *given)
 
     size = 1 + abs(found.objective)
@@ -69,14 +70,20 @@ def doubt_about(
 
 @compiled_pass
 def _probed(
-    lagrangian: Lagrangian, x: Array, steps: Array, u: Groups, cost_weight: Array, slope: Array
+    lagrangian: Lagrangian,
+    x: Array,
+    steps: Array,
+    u: Groups,
+    cost_weight: Array,
+    slope: Array,
+    residual: Array,
 ) -> tuple[Array, Array, Array]:
     """The objective at x; how far the Lagrangian dips below its plane; and its rounding error."""
     signs = noise((len(steps) + constants.ROUNDING_PROBES, x.size), x.dtype)
     steps, jitter = steps * signs[: len(steps)], lagrangian.precision.eps * signs[len(steps) :]
     # A function need not be convex, or even defined, outside the domain.
     inside = jax.vmap(lambda x: lagrangian.domain.inside(x, 0, None))
-    around = inside(x[None] + jnp.concatenate([steps, -steps]))
+    around = inside(x[None] + jnp.concatenate([constants.OUTWARD * x[None], steps, -steps]))
     points, given = jnp.concatenate([x[None], around, x[None] * (1 + jitter)]), iter(u)
 
     def on_block(term: Passes, block: Block) -> tuple[tuple[Array, Array], None]:
@@ -86,6 +93,7 @@ def _probed(
         return (values[0].sum(), changes.sum(axis=(1, 2))), None
 
     objective, changes = jnp.zeros((), x.dtype), -(points[1:] - x[None]) @ slope
+    changes = changes.at[0].add((points[1] - x) @ residual)
     for term in _terms(lagrangian):
         extra = next(given) if term.rows.is_constraint else None
         (value, change), _ = term.map(functools.partial(on_block, term), extra, len(points))
@@ -110,7 +118,9 @@ def falls_for_ever(merit: Merit, x: Array, direction: Array, size: Array, slowly
     line = start + (middles[0] - start) * (lengths / reach) / 2
     # As far as the digits of x reach, no allowance is made for the direction's error.
     linear = (where(lengths * precision.eps < size, middles, lowest) < line).all()
-    steady = lowest[-1] < middles[-2] - maximum(middles[-3] - middles[-2], 0) / 2
+    steady = lowest[-1] < middles[-3] - constants.STEADY_FALL * maximum(
+        middles[-5] - middles[-3], 0
+    )
     return escapes & (linear & (middles[0] < start) | slowly & steady & (lowest < start).all())
 
 

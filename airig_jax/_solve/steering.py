@@ -34,8 +34,8 @@ def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -
     promising, blurred = _promise(state, found, accurate, settings)
     guesses = choose(blurred, lambda: state.proposal.guesses, found.multipliers)
 
-    given = phase, state.subproblem, scales.rho, inner, state.outer
-    given = *given, found._replace(multipliers=guesses), tol
+    aimed = found._replace(multipliers=guesses)
+    given = phase, state.subproblem, scales.rho, inner, state.outer, aimed, tol
     over = promising | (by_newton & multipliers.is_over(lagrangian, *given))
     subproblem, outer = choose(
         over,
@@ -99,6 +99,9 @@ def _promise(
     phase, inner, outer, tol = state.course.phase, state.inner, state.outer, settings.tol
     if not settings.polish:
         flat = found.gradient_norm <= tol * state.scales.rho * state.scales.distance
+        # A point that has failed its check must move before it gets another.
+        flat &= is_in(state.course.move, Move.AIRIG) | (state.logbook.entries == 0)
+        flat &= state.stride.halvings < constants.MOST_HALVINGS
         return is_in(phase, Phase.AIRIG) & flat & accurate & found.is_feasible(tol), np.False_
     settled = is_in(phase, Phase.POLISH) & (outer.setbacks < constants.PATIENCE)
     settled &= multipliers.has_settled(inner, outer, found, tol)

@@ -10,7 +10,7 @@ import numpy as np
 from .._problem.passes import Passes
 from .._problem.rows import Block
 from . import constants, derivatives
-from .arrays import Array, clip, is_known, sqrt, where
+from .arrays import Array, clip, is_known, minimum, sqrt, where
 from .groups import Account, Group
 from .jacobians import Jacobian, PassJacobian
 from .penalties import IntervalPenalty
@@ -60,7 +60,7 @@ class TermGroup(Group):
         return PassJacobian(functools.partial(lagrangian.on_group, self), x)
 
     def penalty(self, merit: "Merit", y: Array, weights: Array) -> IntervalPenalty:
-        shift, rho = where(merit.optimising, y, 0), merit.rho * weights
+        shift, rho = where(merit.optimising, y, 0), minimum(merit.rho * weights, self._idle**2)
         if self.hard:
             rho = where(merit.in_user_units, merit.rho_in_user_units(), rho)
             if not self.one_sided or (is_known(merit.margin) and merit.margin == 0):
