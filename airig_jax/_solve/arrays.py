@@ -74,6 +74,10 @@ def stack(parts: Sequence[Array]) -> Array:
     return np.array(parts) if all(map(is_known, parts)) else jnp.stack(parts)
 
 
+def joined(parts: Sequence[Array]) -> Array:
+    return (np if all(map(is_known, parts)) else jnp).concatenate(parts)
+
+
 def where(condition: Array, a: Array, b: Array) -> Array:
     """As in NumPy. At least one of `a` and `b` must have a dtype."""
     if type(condition) is np.bool_:

@@ -159,8 +159,6 @@ LEAST_VIOLATION_RHO, LEAST_VIOLATION_UPDATES = 1e3, 6
 
 # --- Bare kinks
 
-# At the natural ρ, a kink is spread over this share of a typical distance.
-KINK_WIDTH = 1.0
 # A kink is near its corner within so many times the distance of any whose multiplier is free.
 NEAR_CORNER = 4.0
 # For derivatives, a kink holds z if its force is so many times what the natural ρ would make of z.
@@ -205,6 +203,8 @@ OUTWARD = 0.1
 ROUNDING_PROBES, TRUSTED_BLUR, BLUR_MARGIN = 4, 3.0, 4.0
 # A ray is probed at so many distances. A value there is unsure by so many times its neighbours'.
 FAR_PROBES, FAR_MARGIN = 7, 4.0
+# The domain is also probed at this power of the largest number.
+REMOTE_POWER = 0.8
 # A logarithm falls by as much for each factor in x; what keeps less than this share may level off.
 STEADY_FALL = 0.99
 # A ray is looked for once x is so many times the size of the problem.

@@ -22,7 +22,7 @@ def first_plan(bound: BoundProblem, wakes: bool) -> KinkPlan:
     awake = 0 if wakes else MOST_NORM_ENTRIES
     return KinkPlan(
         tuple(i for i, term in terms if _is_separable(term)),
-        tuple(i for i, term in terms if _norm_entries(term) > awake),
+        tuple(i for i, term in terms if _norm_entries(term) > (0 if _is_ball(term) else awake)),
     )
 
 
@@ -53,10 +53,17 @@ def _norm_entries(term: Passes) -> int:
     return term.count * sum(math.prod(split.whole.types[op.inputs[0]].shape) for op in split.kinks)
 
 
+def _is_ball(term: Passes) -> bool:
+    """Whether only its norm depends on x, so that its corner is inside unless it has no inside."""
+    split = term.rows.kinks.split
+    leaves = [leaf for front in split.fronts for leaf in front.leaves] if split else []
+    return term.rows.is_constraint and len(leaves) == 1
+
+
 def unrecognised_kinks(bound: BoundProblem) -> list[str]:
     """The terms that may have kinks without multipliers, each with the operations at fault."""
     dormant = [bound.all_terms[index] for index in bound.problem._plan.dormant]
-    notes = []
+    dormant, notes = [term for term in dormant if not _is_ball(term)], []
     for term in bound.terms:
         names = [*term.rows.kinks.unrecognised, *["a norm on many records"] * (term in dormant)]
         if names:

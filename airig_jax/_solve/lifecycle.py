@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._problem.noise import uniform
 from .._problem.problem import Problem
 from .._problem.result import Doubt, History, Status, Work
 from . import constants
@@ -57,13 +58,13 @@ def core_of(state: State, midway: Array) -> Core:
     phase, best = state.course.phase, state.logbook.best
     midway &= is_in(phase, Phase.POLISH, Phase.CHECK, *INCREMENTAL)
     # The multipliers of an infeasible or diverged solve are no guide.
-    lost = is_in(phase, *WITHOUT_OBJECTIVE, Status.INFEASIBLE, Status.UNBOUNDED) | ~(
-        best.marks.error < 1
-    )
+    lost = is_in(phase, *WITHOUT_OBJECTIVE, Status.INFEASIBLE, Status.UNBOUNDED)
+    lost |= ~(best.marks.error < 1)
     latest = state.point.x, state.subproblem.multipliers
     x, multipliers = choose(midway, lambda: latest, (best.x, best.multipliers))
     rho = where(lost & ~midway, 0, state.subproblem.rho)
-    guarded, history, entries = state.subproblem.barrier > 0, *state.logbook[3:5]
+    guarded = state.subproblem.barrier > 0
+    history, entries = state.logbook.history, state.logbook.entries
     return Core(x, multipliers, rho, guarded, state.scales.slope, state.work, history, entries)
 
 
@@ -81,7 +82,7 @@ def warm_core(lagrangian: Lagrangian, x: Array, earlier: State) -> Core:
 
 def replanned_core(lagrangian: Lagrangian, earlier: State) -> Core:
     """A cold start from the best point of a solve with another plan, whose work still counts."""
-    history, entries = earlier.logbook[3:5]
+    history, entries = earlier.logbook.history, earlier.logbook.entries
     cold = cold_core(lagrangian, earlier.logbook.best.x)
     return cold._replace(work=earlier.work, history=history, entries=entries)
 
@@ -90,8 +91,7 @@ def _off_ties(lagrangian: Lagrangian, x: Array) -> Array:
     """On a tie, autodiff's slope need not be a subgradient of a function with unknown kinks."""
     if not any(term.rows.kinks.unrecognised for term in lagrangian.bound.terms):
         return x
-    # Multiples of the golden ratio: all different, and as near 1 as each other.
-    shares = (1 + np.arange(1, x.size + 1) * (5**0.5 - 1) / 2 % 1).astype(x.dtype)
+    shares = 1 + uniform(x.shape, x.dtype)
     return x + lagrangian.precision.off_ties * shares * where(x == 0, 1, x)
 
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import constants
 from .arrays import Array, clip, finite_part, isfinite, largest, norm, reduced, where
 from .flow import choose
 from .groups import Account
@@ -76,7 +75,8 @@ class Merit:
         penalty = IntervalPenalty(
             *(number(0) + part if np.ndim(part) == 0 else part for part in penalty)
         )
-        width = constants.KINK_WIDTH * scales.distance / term.crowding * scales.rho / self.rho
+        # At the natural ρ, a kink is spread over the distance from one to the next.
+        width = scales.distance / term.crowding * scales.rho / self.rho
         size = self.lagrangian.precision.half_digits * scales.distance
         size += norm(scales.measured_at / scales.variables)
         nudge = self.lagrangian.precision.off_ties * size
@@ -186,9 +186,6 @@ class Merit:
         noise = self.lagrangian.precision.eps * abs(self.cost_weight * old.cost)
         for kinked in self.kinked:
             part, error = kinked.change(old.rows, moves, self.lagrangian)
-            change, noise, finite = (
-                change + part,
-                noise + finite_part(error),
-                finite & isfinite(part),
-            )
+            change, noise = change + part, noise + finite_part(error)
+            finite &= isfinite(part)
         return change, noise, finite

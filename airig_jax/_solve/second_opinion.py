@@ -16,7 +16,7 @@ from .._problem.result import Doubt
 from .._problem.rows import Block
 from .._tracing.context import on_this_device
 from . import constants
-from .arrays import Array, clip, maximum, minimum, reduced, sqrt, total, where
+from .arrays import Array, clip, finite_part, joined, maximum, minimum, reduced, sqrt, total, where
 from .certificates import Measurement
 from .derivatives import each_direction
 from .lagrangian import Lagrangian, compiled_pass
@@ -56,9 +56,7 @@ def doubt_about(
     longest = minimum(longest, sqrt(constants.PROBE_STAKES[0] * stake / bend))
     lengths = np.array(constants.PROBE_STAKES, lagrangian.dtype) * stake / found.gross_force
     steps = where(lengths < longest, lengths, longest)[:, None] * scales.variables[None]
-    multipliers = [found.multipliers[i] for i, group in lagrangian.limits.items() if group.hard]
-    given = point.x, steps, multipliers, merit.cost_weight, found.slope, found.residual
-    objective, dip, blur = _probed(lagrangian, *given)
+    objective, dip, blur = _probed(merit, point.x, steps, found)
 
     size = 1 + abs(found.objective)
     coarse = where(optimising, constants.TRUSTED_BLUR * tol * size, constants.TRUSTED_BLUR * margin)
@@ -68,38 +66,40 @@ def doubt_about(
     return where((blur > coarse) | differs, code(Doubt.ROUNDING), doubt)
 
 
-@compiled_pass
-def _probed(
-    lagrangian: Lagrangian,
-    x: Array,
-    steps: Array,
-    u: Groups,
-    cost_weight: Array,
-    slope: Array,
-    residual: Array,
-) -> tuple[Array, Array, Array]:
+def _probed(merit: Merit, x: Array, steps: Array, found: Measurement) -> tuple[Array, Array, Array]:
     """The objective at x; how far the Lagrangian dips below its plane; and its rounding error."""
+    lagrangian, x = merit.lagrangian, x[None]
     signs = noise((len(steps) + constants.ROUNDING_PROBES, x.size), x.dtype)
     steps, jitter = steps * signs[: len(steps)], lagrangian.precision.eps * signs[len(steps) :]
-    # A function need not be convex, or even defined, outside the domain.
-    inside = jax.vmap(lambda x: lagrangian.domain.inside(x, 0, None))
-    around = inside(x[None] + jnp.concatenate([constants.OUTWARD * x[None], steps, -steps]))
-    points, given = jnp.concatenate([x[None], around, x[None] * (1 + jitter)]), iter(u)
+    around = x + joined([constants.OUTWARD * x, steps, -steps])
+    u = [found.multipliers[i] for i, group in lagrangian.limits.items() if group.hard]
+    points, objective, pressed = _sums(lagrangian, x, around, x + x * jitter, u)
+    values, moves = merit.cost_weight * objective + pressed, points[1:] - x
+    plane = joined([moves[:1] @ (found.slope - found.residual), moves[1:] @ found.slope])
+    above = finite_part(values[1:] - values[0] - plane)
+    return objective[0], -above[: len(around)].min(), abs(above[len(around) :]).max()
 
-    def on_block(term: Passes, block: Block) -> tuple[tuple[Array, Array], None]:
+
+@compiled_pass
+def _sums(lagrangian: Lagrangian, x: Array, around: Array, near: Array, u: Groups) -> Any:
+    """All the points, and at each the objective and Σ u·row over the constraints."""
+    if lagrangian.domain.bounded or lagrangian.domain.coupled:
+        # A function need not be convex, or even defined, outside the domain.
+        around = jax.vmap(lambda x: lagrangian.domain.inside(x, 0, None))(around)
+    points, given = jnp.concatenate([x, around, near]), iter(u)
+
+    def on_block(term: Passes, block: Block) -> tuple[Array, None]:
         values = _values(term, points, block)
-        weights = on_this_device(cost_weight) if block.extra is None else block.extra[None]
-        changes = jnp.where(weights != 0, weights * (values[1:] - values[:1]), 0)
-        return (values[0].sum(), changes.sum(axis=(1, 2))), None
+        if block.extra is not None:
+            values = jnp.where(block.extra[None] != 0, block.extra[None] * values, 0)
+        return values.sum(axis=(1, 2)), None
 
-    objective, changes = jnp.zeros((), x.dtype), -(points[1:] - x[None]) @ slope
-    changes = changes.at[0].add((points[1] - x) @ residual)
+    sums = [jnp.zeros(len(points), x.dtype)] * 2
     for term in _terms(lagrangian):
-        extra = next(given) if term.rows.is_constraint else None
-        (value, change), _ = term.map(functools.partial(on_block, term), extra, len(points))
-        objective, changes = objective + (0 if term.rows.is_constraint else value), changes + change
-    changes = jnp.where(jnp.isfinite(changes), changes, 0)
-    return objective, -changes[: len(around)].min(), abs(changes[len(around) :]).max()
+        hard = term.rows.is_constraint
+        extra = next(given) if hard else None
+        sums[hard] += term.map(functools.partial(on_block, term), extra, len(points))[0]
+    return points, *sums
 
 
 def falls_for_ever(merit: Merit, x: Array, direction: Array, size: Array, slowly: Array) -> Array:
@@ -131,7 +131,8 @@ def _far_values(lagrangian: Lagrangian, x: Array, direction: Array, lengths: Arr
     The direction is known only to rounding, so each point comes with some neighbours, and a value
     counts for no more than they all agree on.
     """
-    blurs = noise((2, x.size), x.dtype) * (lagrangian.precision.parallel / constants.FAR_MARGIN / 2)
+    precision = lagrangian.precision
+    blurs = noise((2, x.size), x.dtype) * (precision.parallel / constants.FAR_MARGIN / 2)
     alternating = 1 - 2 * (jnp.arange(x.size) % 2).astype(x.dtype)
     blurs = jnp.stack([blurs[0], jnp.copysign(blurs[1], blurs[0]) * alternating])
     directions = direction[None] * (1 + jnp.concatenate([0 * blurs[:1], blurs, -blurs]))
@@ -145,7 +146,8 @@ def _far_values(lagrangian: Lagrangian, x: Array, direction: Array, lengths: Arr
         return least - jnp.where(least < most, constants.FAR_MARGIN * (most - least), 0)
 
     def rises(values: Array) -> Array:
-        return (lowest(values) > 2 * abs(values[:1])).sum()
+        """A convex row that rises at all will be violated in the end."""
+        return (lowest(values) > values[:1] + precision.half_digits * abs(values[:1])).sum()
 
     def on_block(term: Passes, block: Block) -> tuple[tuple[Array, Array], None]:
         values = _values(term, points, block)
@@ -154,8 +156,12 @@ def _far_values(lagrangian: Lagrangian, x: Array, direction: Array, lengths: Arr
         risen = rises(values) + (0 if term.rows.one_sided else rises(-values))
         return (jnp.zeros(len(points), x.dtype), risen), None
 
-    nearest = jax.vmap(lambda x: lagrangian.domain.inside(x, 0, None))(points)
-    outside = abs(points - nearest) - lagrangian.precision.parallel * abs(points)
+    # A projection overflows later than a function does, so the domain is probed further still.
+    remote = direction / abs(direction).max() * np.finfo(x.dtype).max ** constants.REMOTE_POWER
+    ends = jnp.stack([x, points[-len(directions)], x + remote])
+    nearest = jax.vmap(lambda x: lagrangian.domain.inside(x, 0, None))(ends)
+    outside = abs(ends - nearest) - precision.parallel * abs(ends)
+    leaves = (outside[1:] > 2 * abs(outside[:1])).any()
     found = [
         t.map(functools.partial(on_block, t), None, len(points))[0] for t in _terms(lagrangian)
     ]
@@ -164,5 +170,5 @@ def _far_values(lagrangian: Lagrangian, x: Array, direction: Array, lengths: Arr
         objective[0],
         objective[1 :: len(directions)],
         lowest(objective),
-        risen + rises(outside) == 0,
+        (risen == 0) & ~leaves,
     )

@@ -24,7 +24,7 @@ from . import host
 from .affinity import check_equalities
 from .constants import DEFAULT_TOL
 from .implicit import differentiable_solve
-from .kink_plan import first_plan, is_possible
+from .kink_plan import first_plan, is_possible, unrecognised_kinks
 from .lifecycle import Start, blank_state
 from .scaled_airig import warm_up_epochs
 from .state import Settings, SolveState, State, opened
@@ -97,15 +97,14 @@ def solve(
     check_equalities(problem)
 
     problem, done = replace(problem, _plan=plan), np.int32(0) if resumed is None else resumed.epochs
+    bound = BoundProblem(problem) if any(plan) else bound
     if airig_epochs is None:
-        airig_epochs = warm_up_epochs(BoundProblem(problem) if plan.separate else bound)
+        airig_epochs = warm_up_epochs(bound)
     airig_epochs = min(require_count(airig_epochs, "airig_epochs", least=0), 2**30)
     wakes = bool(plan.dormant and polish and on_host())
-    kinked = any(t.rows.kinks.unrecognised for t in bound.terms) or (plan.dormant and not wakes)
+    kinked = bool(unrecognised_kinks(bound))
     limits = cast_floats(tol, dtype), done + np.int32(max_epochs), np.int32(airig_epochs)
-    settings = Settings(
-        *limits, bool(polish), bool(not polish or airig_epochs > 0 or kinked), wakes
-    )
+    settings = Settings(*limits, bool(polish), not polish or airig_epochs > 0 or kinked, wakes)
     if on_host():
         return host.drive(problem, start, jax.device_get(settings), time_limit, progress, callback)
     if time_limit is not None or progress or callback is not None:

@@ -55,18 +55,13 @@ def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -
         is_in(phase, *TESTS) & ~feasible & found.farkas.proves_infeasibility(lagrangian.precision)
     )
     review = verdicts.reviewed(merit, state, found, settings, solved | infeasible, stalled)
-    trusted, stalled = (
-        is_in(review.doubt, Doubt.NONE),
-        stalled & ~any_of(review.cancelling),
-    )
+    trusted = is_in(review.doubt, Doubt.NONE)
+    stalled &= ~any_of(review.cancelling)
     waking = _is_sharp(state) | (stalled & ~rounding) if settings.wakes else np.False_
 
-    # Rows so large that rounding alone breaks the tolerance are tightened by that much.
-    within_rounding = found.distance <= lagrangian.precision.long_sum * found.norm
-    missed = (checking | (over & (outer.stagnant > 0))) & (found.violation > tol) & within_rounding
-    margin = subproblem.margin + where(missed, constants.TIGHTENING * found.distance, 0)
-    margin = where(over, minimum(margin, lagrangian.precision.long_sum * found.norm), margin)
-    subproblem = subproblem._replace(margin=margin, spare=tol / 2)
+    subproblem, missed = _tightened(
+        lagrangian, subproblem, found, checking | (over & (outer.stagnant > 0)), over, tol
+    )
     review = review._replace(doubt=where(missed, code(Doubt.ROUNDING), review.doubt))
 
     # Only the domain and the kinks have multipliers to update while the violation is minimised.
@@ -90,6 +85,22 @@ def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -
         stalled=stalled,
     )
     return Judgement(events, over, subproblem, outer, review)
+
+
+def _tightened(
+    lagrangian: Lagrangian,
+    subproblem: Subproblem,
+    found: Measurement,
+    final: Array,
+    over: Array,
+    tol: Array,
+) -> tuple[Subproblem, Array]:
+    """With a wider margin if a `final` violation is mere rounding, and whether it is."""
+    rounding = lagrangian.precision.long_sum * found.norm
+    missed = final & (found.violation > tol) & (found.distance <= rounding)
+    margin = subproblem.margin + where(missed, constants.TIGHTENING * found.distance, 0)
+    margin = where(over, minimum(margin, rounding), margin)
+    return subproblem._replace(margin=margin, spare=tol / 2), missed
 
 
 def _promise(

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.result import Doubt
-from . import constants, kink_survey, second_opinion
+from . import constants, second_opinion
 from .arrays import Array, any_of, norm, where
+from .cancelling import cancels
 from .certificates import Measurement
 from .curvature import curves_down
 from .flow import when
@@ -34,7 +35,7 @@ def reviewed(
     def cancelling() -> list[Array]:
         pairs = zip(merit.kinked, merit.responses(point.rows), strict=True)
         return [
-            kink_survey.cancels(term, point, groups, scales.variables, smoothing, response, tol)
+            cancels(term, point, groups, scales.variables, smoothing, response, tol)
             for (term, smoothing, groups, _), response in pairs
         ]
 
@@ -50,8 +51,8 @@ def reviewed(
     review = Review(when(claimed, doubt, code(Doubt.NONE)), [np.False_] * len(merit.kinked))
     if not merit.kinked:
         return review
-    cancels = when(claimed | stalled, cancelling, review.cancelling)
-    return Review(where(any_of(cancels), code(Doubt.CANCELLING), review.doubt), cancels)
+    flags = when(claimed | stalled, cancelling, review.cancelling)
+    return Review(where(any_of(flags), code(Doubt.CANCELLING), review.doubt), flags)
 
 
 def has_run_away(merit: Merit, state: State, found: Measurement) -> Array:

@@ -74,6 +74,13 @@ def test_what_is_far_away_is_neither_infeasible_nor_unbounded(dtype, tol, far):
     assert_solved(airig.solve(Problem(Cost(wall)), zero), np.log(4) - 10 * far, tol)
 
 
+def test_a_limit_beyond_every_probe_is_still_a_limit():
+    near, x0 = Inequality(lambda x: jnp.arange(1, 99) * (x[1] - 1)), np.zeros(2, np.float32)
+    cost, far = Cost(lambda x: -x[0]), Inequality(lambda x: x[0] - 1e16)
+    for problem in (Problem(cost, [near, far]), Problem(cost, near, sets.Ball(1e16))):
+        assert status(airig.solve(problem, x0, max_epochs=100)) != Status.UNBOUNDED
+
+
 def test_an_objective_that_levels_off_is_not_unbounded_but_a_logarithm_is():
     def solved(power):
         cost = Cost(lambda x: jnp.where(power > 0, x**-power, -jnp.log(x)))
