@@ -59,17 +59,13 @@ class Passes:
         assert found is not None
         constants = fn.arrays, (*fn.numbers, *found.numbers)
         parts = [self.of(Cost(Traced(*constants, found.rest), data), self.name)]
-        for i, (part, weight) in enumerate(
-            zip(found.parts, found.weights(fn.arrays, fn.numbers), strict=True)
-        ):
-            weight = weight * self.count if part.shared else weight
-            weight = (weight if isinstance(weight, Array) else np.asarray(weight)).astype(
-                self.rows.dtype
-            )
+        weights = found.weights(fn.arrays, fn.numbers)
+        for i, (part, weight) in enumerate(zip(found.parts, weights, strict=True)):
+            weight = weight if isinstance(weight, Array) else np.asarray(weight)
+            weight = (weight * self.count if part.shared else weight).astype(self.rows.dtype)
             kind, z = Hinge if part.one_sided else Absolute, Traced(*constants, part.form)
-            parts.append(
-                self.of(kind(z, None if part.shared else data, weight), f"{self.name}.part{i}")
-            )
+            term = kind(z, None if part.shared else data, weight)
+            parts.append(self.of(term, f"{self.name}.part{i}"))
         return parts
 
     def records(self, extra: PyTree = None) -> Block:

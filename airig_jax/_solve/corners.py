@@ -130,7 +130,7 @@ class _Simplex(Corner):
         return winners / jnp.maximum(_summed(winners), 1)[..., None]
 
     def project(self, v: Array) -> Array:
-        """Michelot's method, from the entries within 1 of the largest. It needs no sorting."""
+        """Raise a level from 1 below the largest entry until what is above it sums to 1."""
         v = -self._below(v)
 
         def raised(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -16,12 +16,16 @@ from .._problem.trees import concrete
 from .constants import MOST_NORM_ENTRIES
 
 
-def first_plan(bound: BoundProblem, wakes: bool) -> KinkPlan:
-    """The host `wakes` norms when they are needed, but a program cannot."""
+def first_plan(bound: BoundProblem, wakes: bool, earlier: tuple[int, ...] = ()) -> KinkPlan:
+    """The host `wakes` norms when they are needed, but a program cannot.
+
+    The terms that were separate in an `earlier` solve stay so when their weights are traced, so
+    that a loop can carry its result. If a weight turns negative, plain values refuse the answer.
+    """
     terms = [(i, term) for i, term in enumerate(bound.all_terms) if term in bound.terms]
     awake = 0 if wakes else MOST_NORM_ENTRIES
     return KinkPlan(
-        tuple(i for i, term in terms if _is_separable(term)),
+        tuple(i for i, term in terms if _is_separable(term, if_traced=i in earlier)),
         tuple(i for i, term in terms if _norm_entries(term) > (0 if _is_ball(term) else awake)),
     )
 
@@ -34,13 +38,15 @@ def is_possible(plan: KinkPlan, bound: BoundProblem) -> bool:
     )
 
 
-def _is_separable(term: Passes) -> bool:
+def _is_separable(term: Passes, if_traced: bool) -> bool:
     found, fn = term.rows.separated, term.rows.fn
     if found is None:
         return False
     arrays = {place: concrete(fn.arrays[place]) for place in found.scalar_arrays}
+    if any(array is None for array in arrays.values()):
+        return if_traced
     with np.errstate(all="ignore"):
-        return all(a is not None for a in arrays.values()) and found.holds(arrays, fn.numbers)
+        return found.holds(arrays, fn.numbers)
 
 
 def _norm_entries(term: Passes) -> int:

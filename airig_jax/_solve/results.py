@@ -76,11 +76,8 @@ def _outcome(
     lagrangian: Lagrangian, state: State, point: Point, marks: Marks, tol: Array
 ) -> _Outcome:
     limits: dict[int, Group] = dict(lagrangian.limits)
-    rows, weights, objective = (
-        dict(enumerate(point.rows)),
-        dict(enumerate(state.scales.rows)),
-        point.cost,
-    )
+    rows, weights = dict(enumerate(point.rows)), dict(enumerate(state.scales.rows))
+    objective = point.cost
     # The bounds of `nonnegative` are the only ones that a projection may leave unmet.
     if lagrangian.bound.problem.nonnegative is not None:
         limits[len(lagrangian.terms)] = lagrangian.groups[len(lagrangian.terms)]

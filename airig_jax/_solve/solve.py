@@ -85,7 +85,8 @@ def solve(
         x0, earlier = _warm_start(warm_start, x0)
 
     resumed = None if state is None else opened(state)
-    plan, start = first_plan(bound, wakes=on_host()), Start(x0, earlier, resumed)
+    before, start = earlier or resumed, Start(x0, earlier, resumed)
+    plan = first_plan(bound, on_host(), before.labels.plan.separate if before else ())
     if resumed is not None:
         old = resumed.labels.plan if is_possible(resumed.labels.plan, bound) else plan
         blank = blank_state(replace(problem, _plan=old))

@@ -128,7 +128,7 @@ def separated(form: Form, variables: int) -> Separated | None:
     for op in ops:
         if op.name == KINK:
             zeros = writer.write(functools.partial(jnp.zeros, *types[op.outputs[0]]))
-            writer.write(lambda a: lax.add(a, a), zeros)
+            writer.write(lambda a: lax.add(a, a), zeros)  # an operation to take the kink's place
             rest += [
                 *needed(writer.ops, [zeros]),
                 dataclasses.replace(writer.ops[-1], outputs=op.outputs),

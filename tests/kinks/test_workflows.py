@@ -30,6 +30,19 @@ def test_a_batch_of_lassos_has_the_derivatives_of_its_active_sets():
         np.testing.assert_allclose(dvalue, abs(x).sum(), rtol=1e-5)
 
 
+def test_a_loop_carries_a_lasso_path_and_refuses_a_negative_penalty():
+    def lasso(penalty, earlier=None):
+        terms = [Cost(squared_error, (A, B)), Cost(lambda x: penalty * jnp.abs(x).sum())]
+        return airig.solve(Problem(terms), ZERO, warm_start=earlier, max_epochs=300)
+
+    first = lasso(15.0)
+    following = jax.jit(lasso)
+    result = following(4.0, first)
+    assert jax.tree.structure(result) == jax.tree.structure(first)
+    assert_solved(result, least(cp.sum_squares(A @ V - B) / 2 + 4 * cp.norm1(V)))
+    assert not following(-4.0, first).success
+
+
 def test_derivatives_through_nested_kinks_in_a_row_match_differences():
     def sizes(x):
         return jnp.linalg.norm(x.reshape(4, 3), axis=1)
