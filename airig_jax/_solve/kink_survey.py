@@ -12,7 +12,7 @@ from jax import lax
 
 from .._problem.noise import noise
 from .._tracing.kinks import Shape
-from . import derivatives
+from . import constants, derivatives
 from .arrays import Array, any_of, largest, total
 from .corners import Local, Operands, expanded, operands
 from .kinked_term import KinkedTerm
@@ -98,7 +98,7 @@ def calibrated(
     weights = steepness(squares.rows, seen.rows) ** -2
     signs = _signs(term, leaves, [reach * each for each in drift])
 
-    sizes = [Sizes.of(extent / each) for extent, each in zip(extents, steep, strict=True)]
+    sizes = [_nearest(extents, steep)]
     if not term.is_cost:
         sizes.append(term.output.sizes(seen.rows, weights)._replace(strength=0 * reach))
     whole = Sizes(*map(total, zip(*sizes, strict=True)))
@@ -115,6 +115,15 @@ def calibrated(
     dips = list(map(jnp.zeros_like, steep))
     sides = [kink.corner.side(z) for kink, z in zip(term.kinks, seen.arguments, strict=True)]
     return Calibration(steep, signs, compared, weights, drift, dips, plain), whole, sides
+
+
+def _nearest(extents: Groups, steepness: Groups) -> Sizes:
+    """All the kinks count as near as the nearest, since a far one is a guard, and no size."""
+    pairs = zip(extents, steepness, strict=True)
+    each = [Sizes.of(jnp.where(e < constants.AS_GOOD_AS_INFINITE, e / s, 0)) for e, s in pairs]
+    whole = Sizes(*map(total, zip(*each, strict=True)))
+    means = (jnp.where(one.distances > 0, -one.logs / one.distances, -np.inf) for one in each)
+    return whole._replace(logs=jnp.where(whole.distances > 0, -largest(means) * whole.distances, 0))
 
 
 def _smooth_spellings(term: KinkedTerm, leaves: Groups, signs: Groups) -> Groups:

@@ -69,18 +69,37 @@ def test_a_killed_run_resumes_to_the_same_end_and_is_not_compiled_again(monkeypa
             process.kill()
     assert process.returncode == -signal.SIGKILL
 
+    ended = python("-m", "airig_jax", *command, "killed", "--model", "resumed.npz")
     again = python("-c", COUNTED, *command, "fresh", "--model", "whole.npz")
     assert again.returncode == 0, again.stderr
     assert again.stderr.count("/cache_hits") >= 3
     assert "/cache_misses" not in again.stderr
-
-    ended = python("-m", "airig_jax", *command, "killed", "--model", "resumed.npz")
     whole, resumed = json.loads(again.stdout), json.loads(ended.stdout)
     assert 0 < resumed["resumed_from"] < whole["epochs"] == resumed["epochs"]
     assert (resumed["status"], resumed["objective"]) == ("SOLVED", whole["objective"])
     with np.load("whole.npz") as one, np.load("resumed.npz") as other:
         assert other["weights"].dtype == np.float64
         np.testing.assert_array_equal(one["weights"], other["weights"])
+
+
+COLLECTING = """
+import gc, signal, sys, time
+from airig_jax._app import cli
+def work(argv):
+    gc.callbacks.append(lambda *_: (gc.callbacks.pop(), signal.raise_signal(signal.SIGINT)))
+    gc.collect()
+    for _ in range(500):
+        time.sleep(0.01)
+    return 0
+cli._execute = work
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.exit(cli.main())
+"""
+
+
+def test_ctrl_c_during_a_garbage_collection_is_not_lost():
+    ended = python("-c", COLLECTING)
+    assert (ended.returncode, ended.stderr.strip()[-11:]) == (1, "interrupted")
 
 
 def test_ctrl_c_during_compilation_exits_cleanly():

@@ -68,4 +68,4 @@ def test_a_random_cost_under_a_random_limit(seed):
         airig.Inequality(lambda x: row[0](x) - limit),
     )
     optimum = least(cost[1] + cp.sum_squares(V - target) / 2, row[1] <= limit)
-    assert_solved(airig.solve(problem, np.zeros(N)), optimum)
+    assert_solved(airig.solve(problem, np.zeros(N), max_epochs=3000), optimum)

@@ -16,9 +16,8 @@ V, ZERO = cp.Variable(N), np.zeros(N)
 
 
 def check(problem, x0, optimum, tol=1e-6):
-    result = airig.solve(problem, x0)
+    result = airig.solve(problem, x0, max_epochs=1000)
     assert_solved(result, optimum, tol)
-    assert result.epochs < 1000
     return result
 
 

@@ -6,7 +6,9 @@ import io
 import os
 import signal
 import sys
+import threading
 from collections.abc import Sequence
+from typing import Any
 
 from ..files import printable
 from .arguments import build_parser
@@ -24,7 +26,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         presses.append(number)
         raise KeyboardInterrupt
 
+    def unraisable(failure: Any) -> None:
+        """Python drops what a garbage collector's callback raises, and JAX has one."""
+        if failure.exc_type is KeyboardInterrupt:
+            threading.Timer(0.01, signal.raise_signal, [signal.SIGINT]).start()
+        else:
+            sys.__unraisablehook__(failure)
+
     signal.signal(signal.SIGINT, press)
+    sys.unraisablehook = unraisable
     code = _guarded(argv)
     if presses:
         # An interrupted compilation goes on in a thread, which crashes if Python shuts down.
