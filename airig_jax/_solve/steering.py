@@ -24,6 +24,7 @@ class Judgement(NamedTuple):
     subproblem: Subproblem  # the next one if so
     outer: Outer
     review: Review
+    unverified: Array  # x would bear the verdict `UNBOUNDED`, but its rows are only advanced ones
 
 
 def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -> Judgement:
@@ -59,9 +60,11 @@ def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -
     stalled &= ~any_of(review.cancelling)
     waking = _is_sharp(state) | (stalled & ~rounding) if settings.wakes else np.False_
 
-    subproblem, missed = _tightened(
-        lagrangian, subproblem, found, checking | (over & (outer.stagnant > 0)), over, tol
-    )
+    escaping, fresh = is_in(phase, Phase.RUNAWAY), is_in(state.course.move, Move.EVALUATE)
+    unverified = escaping & feasible & ~fresh
+    outer = outer._replace(setbacks=outer.setbacks + unverified.astype(np.int32))
+    final = checking | (escaping & fresh) | (over & (outer.stagnant > 0))
+    subproblem, missed = _tightened(lagrangian, subproblem, found, final, over, tol)
     review = review._replace(doubt=where(missed, code(Doubt.ROUNDING), review.doubt))
 
     # Only the domain and the kinks have multipliers to update while the violation is minimised.
@@ -75,7 +78,7 @@ def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -
         unpolished=np.bool_(not settings.polish),
         ran_away=verdicts.has_run_away(merit, state, found) if settings.polish else np.False_,
         doubtful=~state.course.feasibility_tested & ~feasible & (stalled | stagnant),
-        feasible=feasible,
+        feasible=feasible & ~unverified,
         infeasible=infeasible & trusted,
         settled=(outer.updates >= updates) | multipliers.is_exhausted(inner),
         near_a_dormant_corner=waking,
@@ -84,7 +87,7 @@ def judged(merit: Merit, state: State, found: Measurement, settings: Settings) -
         blocked=stalled & inner.blocked & ~(by_newton & lagrangian.unrecognised),
         stalled=stalled,
     )
-    return Judgement(events, over, subproblem, outer, review)
+    return Judgement(events, over, subproblem, outer, review, unverified)
 
 
 def _tightened(
@@ -150,7 +153,10 @@ def entered(
     # ψ changes when a term's kinks become plain.
     recast = any_of(judgement.review.cancelling)
 
-    x, barrier = _relocated(lagrangian, state, found, following, changed, guarding, tol)
+    # Stagnation and null steps may mean that the advanced rows have drifted from the true ones.
+    drifted = over & ((judgement.outer.stagnant > 0) | multipliers.is_stuck(state.inner))
+    drifted |= judgement.unverified
+    x, barrier = _relocated(lagrangian, state, found, following, changed, drifted, guarding, tol)
     subproblem = choose(
         anew,
         lambda: _first_subproblem(lagrangian, judgement.subproblem, following, state.scales.rho),
@@ -158,8 +164,6 @@ def entered(
             barrier=where(guarding, barrier, judgement.subproblem.barrier)
         ),
     )
-    # Stagnation and null steps may mean that the advanced rows have drifted from the true ones.
-    drifted = over & ((judgement.outer.stagnant > 0) | multipliers.is_stuck(state.inner))
     move = where(is_in(following, *INCREMENTAL), code(Move.AIRIG), code(Move.NEWTON))
     move = where(changed | guarding | drifted | recast, code(Move.EVALUATE), move)
     away = is_in(phase, Phase.CHECK, Phase.FEASIBILITY)
@@ -192,6 +196,7 @@ def _relocated(
     found: Measurement,
     following: Array,
     changed: Array,
+    drifted: Array,
     guarding: Array,
     tol: Array,
 ) -> tuple[Array, Array]:
@@ -215,7 +220,9 @@ def _relocated(
 
     if len(lagrangian.groups) == len(lagrangian.terms):
         return x, barrier
-    return when(checking | falling_back | guarding, in_the_domain, (x, barrier))
+    # Any point that is evaluated afresh in `RUNAWAY` may be returned.
+    escaping = drifted & ~changed & is_in(following, Phase.RUNAWAY) & (barrier == 0)
+    return when(checking | falling_back | guarding | escaping, in_the_domain, (x, barrier))
 
 
 def _first_subproblem(

@@ -31,6 +31,15 @@ def test_a_slice_of_the_disguised_problems(family, dtype, tol):
     assert found.count(verdicts.RIGHT) >= (10 if dtype is np.float64 else 6)
 
 
+def test_an_unbounded_problem_with_large_rows_returns_a_point_that_is_feasible_afresh():
+    with jax.enable_x64(False):
+        cases = (Disguised("QP", seed, np.float32) for seed in range(10, 50))
+        found = [
+            verdicts.outcome(c, 1e-4) for c in cases if c.kind == "UNBOUNDED" and c.start != "far"
+        ]
+    assert verdicts.RIGHT in found and verdicts.WRONG not in found
+
+
 def test_a_tie_inside_a_loop_gives_no_false_slope():
     features, labels = labelled(50, 3)
     rows = -labels[:, None] * features
