@@ -16,7 +16,7 @@ _PLAIN = {type(None), bool, int, str}
 # How far to look into the wrappers around a callback, which may also refer to themselves.
 _DEPTH = 8
 # JAX's commonest functions with derivative rules, which need not be read again at each call.
-_OWN_RULES = {"relu", "relu6", "logaddexp", "logaddexp2", "_softmax"}
+_OWN_RULES = {"relu", "relu6", "logaddexp", "logaddexp2", "_softmax", "_logsumexp_impl"}
 
 
 def opened(jaxpr: Any) -> tuple[Jaxpr, list[Any]]:

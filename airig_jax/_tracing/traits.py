@@ -34,7 +34,7 @@ _SINGULAR = _PARTIAL | {"cbrt"}
 # These keep the sign of their operands.
 SUMS = {"add", "reduce_sum", "reshape", "squeeze", "broadcast_in_dim", "convert_element_type"}
 # JAX's own functions that are smooth, although they are written with kinks and logarithms.
-_SMOOTH = {"logaddexp", "logaddexp2", "_softmax"}
+_SMOOTH = {"logaddexp", "logaddexp2", "_softmax", "_logsumexp_impl"}
 _KEPT = 256
 
 
