@@ -34,6 +34,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dtypes", nargs="+", choices=list(DTYPES), default=list(DTYPES))
     parser.add_argument("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--seeds", type=int, default=134, help="for each family")
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--quick", action="store_true", help="three seeds")
@@ -47,12 +48,19 @@ def main(argv: Sequence[str] | None = None) -> None:
         wrong = []
         for seed in seeds:
             case = Disguised(family, seed, dtype)
+            if case.kind not in args.kinds:
+                continue
             found = outcome(case, tol)
             wrong += [seed] * (found == WRONG)
             shift = f"shift {'within' if case.distance <= NEAR else 'beyond'} {NEAR}"
             for group in (family, "all", case.kind, shift):
                 counts.setdefault((name, group), Counter())[found] += 1
-        return [name, family, *(counts[name, family][each] for each in OUTCOMES), wrong or ""]
+        return [
+            name,
+            family,
+            *(counts.get((name, family), Counter())[each] for each in OUTCOMES),
+            wrong or "",
+        ]
 
     rows = (row(name, family) for name in args.dtypes for family in args.families)
     print_table(["dtype", "family", *OUTCOMES, "wrong seeds"], rows)

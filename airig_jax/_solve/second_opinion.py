@@ -121,7 +121,9 @@ def falls_for_ever(merit: Merit, x: Array, direction: Array, size: Array, slowly
     steady = lowest[-1] < middles[-3] - constants.STEADY_FALL * maximum(
         middles[-5] - middles[-3], 0
     )
-    return escapes & (linear & (middles[0] < start) | slowly & steady & (lowest < start).all())
+    # Along a ray of solutions it is level, and would seem to fall by the direction's error alone.
+    falls = middles[0] + (middles[0] - lowest[0]) < start
+    return escapes & falls & (linear | slowly & steady & (lowest < start).all())
 
 
 @compiled_pass
