@@ -1,12 +1,14 @@
 """The one on-disk container: a zip of NumPy arrays with a versioned JSON header, and no pickle."""
 
+import functools
 import json
 import os
 import secrets
+import stat
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,11 +19,19 @@ _HEADER = "header"
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """Yield a file that replaces `path` whole on success, and vanishes otherwise."""
+    """Yield a file that replaces `path` whole, with its mode, or else vanishes."""
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
-        with open(draft, "xb") as file:
+        old = target.stat() if target.exists() else None
+        # A private file's new content must not be readable even as a draft.
+        opener = functools.partial(os.open, mode=0o600 if old else 0o666)
+        with open(draft, "xb", opener=opener) as file:
+            if old:
+                with suppress(OSError, AttributeError):  # not every user or file system may
+                    os.chown(draft, -1, old.st_gid)
+                with suppress(OSError):
+                    os.chmod(draft, stat.S_IMODE(old.st_mode))
             yield file
             file.flush()
             os.fsync(file.fileno())

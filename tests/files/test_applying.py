@@ -19,18 +19,18 @@ LIBSVM = "-1 1:1 3:2\n+1 2:4\n"
         (TABLE, "size,note,colour\n2,hi,red\n", [[2, 0, 1]], None, "ignored the column(s) 'note'"),
         (TABLE, "size,colour\n2,green\n", [[2, 0, 0]], None, "unseen in training ('green')"),
         (TABLE, "size,colour\n?,red\n", [[4, 0, 1]], None, "1 missing cell"),
-        (TABLE, "size,colour,ok\n2,red,no.\n", [[2, 0, 1]], [-1], "full stop"),
+        (TABLE, "size,colour,ok\n2,red,no.\n", [[2, 0, 1]], [0], "full stop"),
         (TABLE, "size,colour,ok\n2,red,maybe\n", [[2, 0, 1]], None, "labels are ignored"),
-        (TABLE, "2,red,no\n", [[2, 0, 1]], [-1], "by position"),
+        (TABLE, "2,red,no\n", [[2, 0, 1]], [0], "by position"),
         (TABLE, "2,red\n", [[2, 0, 1]], None, "unlabelled"),
         ("t,u,y\na,b,0\nc,d,1\n", "a,d\nc,b\n", [[1, 0, 0, 1], [0, 1, 1, 0]], None, "position"),
         ("a,A,y\n1,2,0\n3,4,1\n", "A,a\n5,6\n", [[6, 5]], None, ""),
         ("1,0\n2,1\n", "x,y\n5,1.0\n", [[5]], [1], "by position"),
         ("1,0\n2,1\n", "5\n6\n", [[5], [6]], None, "unlabelled"),
         (LIBSVM, "1.0 2:5\n", [[0, 5, 0]], [1], ""),
-        (LIBSVM, "-1 3:5 9:1\n", [[0, 0, 5]], [-1], "ignored 1 value"),
+        (LIBSVM, "-1 3:5 9:1\n", [[0, 0, 5]], [0], "ignored 1 value"),
         (LIBSVM, "1:7\n2:1 3:1\n", [[7, 0, 0], [0, 1, 1]], None, ""),
-        (LIBSVM, "1\n-1\n", [[0, 0, 0], [0, 0, 0]], [1, -1], ""),
+        (LIBSVM, "1\n-1\n", [[0, 0, 0], [0, 0, 0]], [1, 0], ""),
         ("-1 0:1 2:2\n1 1:4\n", "1 1:5\n", [[0, 5, 0]], [1], ""),
     ],
 )
@@ -67,7 +67,7 @@ def test_flags_for_a_later_file(write):
     assert shifted.features.tolist() == [[7, 0, 0]]
     encoding = read_training(write(TABLE), ReadOptions(missing=["-"])).encoding
     data = read_encoded(write("truth,size,colour\nno,-,red\n"), encoding, ReadOptions("truth"))
-    assert (data.features.tolist(), data.labels.tolist()) == ([[4, 0, 1]], [-1])
+    assert (data.features.tolist(), data.labels.tolist()) == ([[4, 0, 1]], [0])
 
 
 @pytest.mark.parametrize(

@@ -24,9 +24,10 @@ def test_format_version_1_still_opens():
     data = read_encoded(FIXTURES / "model-v1.csv", model.encoding)
     standardised = np.array([[2, -1, 1], [0, 1, -1], [-1, -1, -1]])
     expected = standardised @ [2, -0.5, 0.5] + 0.25
-    np.testing.assert_allclose(model.decision_function(data.features), expected)
-    assert model.predict(data.features) == ["Yes", "No", "No"]
-    assert model.accuracy(data.features, data.labels) == pytest.approx(2 / 3)
+    np.testing.assert_allclose(model.scores(data.features)[:, 0], expected)
+    assert model.encoding.classes == ("No", "Yes")
+    assert model.classify(data.features).tolist() == [1, 0, 0]
+    assert np.mean(model.classify(data.features) == data.labels) == pytest.approx(2 / 3)
     assert model.C == 0.1
 
 
@@ -36,9 +37,9 @@ def test_saved_model_scores_as_before(write, tmp_path, text, standardize):
     path = write(text)
     data = read_training(path, standardize=standardize)
     weights = np.random.default_rng(0).normal(size=data.encoding.width)
-    save_model(tmp_path / "model", Model(data.encoding, weights, 0.5, 2.0))
+    save_model(tmp_path / "model", Model(data.encoding, weights[None], np.array([0.5]), 2.0))
     model = load_model(tmp_path / "model")
-    scores = model.decision_function(read_encoded(path, model.encoding).features)
+    scores = model.scores(read_encoded(path, model.encoding).features)[:, 0]
     np.testing.assert_array_equal(scores, data.features @ weights + 0.5)
     assert (model.encoding.classes, model.C) == (data.encoding.classes, 2.0)
 
@@ -68,7 +69,7 @@ def test_inconsistent_model_is_refused(tmp_path, change):
 
 
 def test_other_files_are_refused(write, tmp_path):
-    write_archive(tmp_path / "newer", "model", 2, {}, {})
+    write_archive(tmp_path / "newer", "model", 3, {}, {})
     for path, message in [
         (tmp_path / "newer", "upgrade"),
         (tmp_path / "absent", "absent: "),
@@ -82,7 +83,7 @@ def test_other_files_are_refused(write, tmp_path):
 def test_failed_save_loses_nothing(write, tmp_path):
     model, path = load_model(VERSION_1), write("earlier")
     with pytest.raises(InputError, match="not saved"):
-        save_model(path, replace(model, intercept=np.nan))
+        save_model(path, replace(model, intercepts=np.array([np.nan])))
     assert path.read_text() == "earlier"
     with pytest.raises(InputError, match="absent"):
         save_model(tmp_path / "absent" / "model", model)

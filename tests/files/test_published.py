@@ -50,6 +50,6 @@ def test_adult_encoding_carries_over_to_its_test_file():
     train = read_training(DATA / "csv/adult-train.csv", standardize=True)
     test = read_encoded(DATA / "csv/adult-test.csv", train.encoding, require_labels=True)
     fitted = LinearSVC(C=0.01, dual=False, tol=1e-2).fit(train.features[:8000], train.labels[:8000])
-    model = Model(train.encoding, fitted.coef_[0], fitted.intercept_[0], 0.01)
-    assert model.accuracy(test.features, test.labels) > 0.84
+    model = Model(train.encoding, fitted.coef_, fitted.intercept_, 0.01)
+    assert np.mean(model.classify(test.features) == test.labels) > 0.84
     assert any("full stop" in notice for notice in test.notices)

@@ -34,20 +34,20 @@ def save(draw, lines):
 
 
 def draw_labels(draw):
-    """Return the classes, and each row's sign and text; the first rows give the spellings."""
+    """Return the classes, and each row's side and text; the first rows give the spellings."""
     classes = draw(st.sampled_from(CLASSES))
     sides = [0, 1, 0, 1, *draw(st.lists(st.integers(0, 1), max_size=4))]
     respell = draw(st.sampled_from([str, str.upper, str.lower]))
     texts = [classes[side] if row < 2 else respell(classes[side]) for row, side in enumerate(sides)]
-    return classes, [2 * side - 1 for side in sides], texts
+    return classes, sides, texts
 
 
 @seeded
 @given(st.data())
 def test_tables(write, data):
     draw = data.draw
-    classes, signs, labels = draw_labels(draw)
-    count = len(signs)
+    classes, sides, labels = draw_labels(draw)
+    count = len(sides)
     delimiter = draw(st.sampled_from(",;\t|"))
     decimal, thousands = draw(st.sampled_from([(".", ""), (".", ","), (",", ""), (",", ".")]))
 
@@ -96,7 +96,7 @@ def test_tables(write, data):
     assert trained.encoding.classes == classes
     for read in trained, read_encoded(path, trained.encoding):
         np.testing.assert_allclose(read.features, np.array(expected, float).T, rtol=1e-15)
-        assert read.labels.tolist() == signs
+        assert read.labels.tolist() == sides
         assert read.missing_cells == gaps
 
 
@@ -104,10 +104,10 @@ def test_tables(write, data):
 @given(st.data())
 def test_libsvm(write, data):
     draw = data.draw
-    classes, signs, labels = draw_labels(draw)
+    classes, sides, labels = draw_labels(draw)
     width, base = draw(st.integers(1, 30)), draw(st.integers(0, 1))
     gap, qid = draw(st.sampled_from([" ", "\t", "  "])), draw(st.booleans())
-    expected, lines = np.zeros((len(signs), width)), []
+    expected, lines = np.zeros((len(sides), width)), []
     for row, label in enumerate(labels):
         values = draw(st.dictionaries(st.integers(0, width - 1), numbers, max_size=5))
         if row == 2:
@@ -121,7 +121,7 @@ def test_libsvm(write, data):
     assert trained.encoding.classes == classes
     for read in trained, read_encoded(path, trained.encoding):
         np.testing.assert_array_equal(sparse.csr_array(read.features).toarray(), expected)
-        assert read.labels.tolist() == signs
+        assert read.labels.tolist() == sides
 
 
 @settings(seeded, max_examples=200)

@@ -29,23 +29,23 @@ REFUSED = [
     (GOOD.encode("utf-16")[:-1], "not valid utf-16"),
     ("x,y\n1,a\n2,A\n", "only one class, 'a'"),
     ("1 1:1\n+1.0 1:2\n", "only one class"),
-    ("x,y\n1,a\n2,b\n3,c\n4,a\n5,b\n", "3 different labels.*'c', is on line 4.*--label"),
+    ("x,y\n1,0.5\n2,1.5\n3,2.5\n", "3 different labels.*measurements.*--label"),
     ("x,y\n1,a\n2,?\n3,b\n", "line 3: the label is missing"),
     ("x,y\n1,a\n\n-inf,b\n", "line 4, column 'x': '-inf' is infinite"),
     ("x,y\n1,a\n1e999,b\n", "line 3.*infinite"),
     ("x,y\n1,a\nten,b\n3,a\n", "line 3, column 'x': 'ten' is not a number.*--missing.*--categ"),
     ("x,y\n1,a\n1_0,b\n3,a\n", "line 3.*not a number"),
     ("x,y\n1,a\n2,b\n-,a\n-,b\n-,a\n", "line 4.*--missing '-'"),
-    ("x,y\n$1.50,a\n$2,b\n$2,b\n", "numbers with a unit"),
+    ("x,y\n$1.50,a\n€2,b\n$2,b\n", "line 3.*'€2' is not a number"),
     (IDS, "'who' looks like an ID.*--drop 'who'"),
     ("x,z,y\n1,2,a\n3,b\n4,5,b\n", "line 3 has 2 cell"),
     ("x,z,y\n1,2,a\n3,4,5,b\n4,5,b\n", "line 3 has 4 cell"),
     ("red,2\nred,2,a\nblue,3,b\nred,4,b\n", "line 1 has 2 cell"),
     ('x,t,y\n1,u,a\n2,"u,b\n3,v",a\n4,v,b\n', "line 3: a quote is left open"),
     ('x,y\n1,a\n2,b\n3,"' + "u" * 200_000, "line 4.*quote"),
-    ("x;y\n1,234;a\n2,500;b\n", "'1,234' .line 2.*--decimal"),
-    ("x;y\n1.234;a\n2.500;b\n", "'1.234' .line 2.*--decimal"),
-    ("x;z;y\n1.5;2,5;a\n2;3;b\n", "decimal point but '2,5'"),
+    ("x;y\n1,234;a\n2,500;b\n", "line 2.*'1,234'.*--decimal"),
+    ("x;y\n1.234;a\n2.500;b\n", "line 2.*'1.234'.*--decimal"),
+    ("x;z;y\n1.5;2,5;a\n2;3;b\n", "decimal point but .*'2,5'"),
     ("x;y\n1,5;a\n2.5;b\n", "decimal point but"),
     ("u,v;a\nv,u;b\n", "--delimiter"),
     ("ten,2,a\n1,3,b\n2,4,a\n", "line 1 could be .*--header or --no-header"),
@@ -69,7 +69,7 @@ REFUSED = [
 @pytest.mark.parametrize(("content", "message"), REFUSED, ids=[message for _, message in REFUSED])
 def test_bad_file_is_refused_with_its_cause(write, content, message):
     path = write(content)
-    with pytest.raises(InputError, match=f"^{re.escape(str(path))}: .*{message}"):
+    with pytest.raises(InputError, match=f"(?s)^{re.escape(str(path))}: .*{message}"):
         read_training(path)
 
 
@@ -140,7 +140,7 @@ def test_form_gives_the_right_values(write, content, flags, features):
     data = read_training(write(content), ReadOptions(**flags))
     assert data.features.dtype == np.float64
     assert data.features.tolist() == features
-    assert data.labels.tolist() == [-1, 1]
+    assert data.labels.tolist() == [0, 1]
 
 
 @pytest.mark.parametrize(

@@ -4,14 +4,16 @@ import contextlib
 import importlib
 import io
 import os
+import shlex
 import signal
 import sys
 import threading
 from collections.abc import Sequence
 from typing import Any
 
-from ..files import printable
+from ..files import InputError, printable
 from .arguments import build_parser
+from .output import check_inputs
 
 DONE, NOT_SOLVED, BAD_INPUT = 0, 1, 2
 
@@ -56,10 +58,12 @@ def _guarded(argv: Sequence[str] | None) -> int:
         return NOT_SOLVED
     except MemoryError:
         return _fail("error: this machine's memory is too small for the problem", BAD_INPUT)
+    except InputError as error:
+        return _fail(f"error: {_with_command(error, argv)}", BAD_INPUT)
     except (ValueError, OSError, ImportError) as error:
         if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
             return _fail("interrupted", NOT_SOLVED)  # while an extension module was loading
-        return _fail(f"error: {error}", BAD_INPUT)
+        return _fail(f"error: {printable(str(error))}", BAD_INPUT)
     finally:
         _drop_unwritable_output()
 
@@ -69,12 +73,30 @@ def _execute(argv: Sequence[str] | None) -> int:
         args = build_parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or DONE)
+    # Before the import, which loads JAX.
+    inputs = ("model", "file") if args.command == "predict" else ("file", "test")
+    check_inputs(getattr(args, name, None) for name in inputs)
     return importlib.import_module(f".{args.command}", __name__).execute(args)
+
+
+def _with_command(error: InputError, argv: Sequence[str] | None) -> str:
+    """The message, and the user's command with the flags that settle it."""
+    if not error.flags:
+        return str(error)
+    command, *words = sys.argv[1:] if argv is None else argv
+    flags: list[str] = []
+    for name, *values in error.flags:
+        # argparse takes a value that starts with a dash for a flag; the reader drops the space.
+        flags += [name, *(" " * (value[0] == "-" != value) + value for value in values)]
+    end = words.index("--") if "--" in words else len(words)
+    line = printable(shlex.join(["airig", command, *words[:end], *flags, *words[end:]]))
+    lead = "Mend what no flag settles, and run:" if error.by_hand else "This command reads it:"
+    return f"{error}\n{lead}\n  {line}" if "\n" in str(error) else f"{error}. {lead} {line}"
 
 
 def _fail(message: str, code: int) -> int:
     with contextlib.suppress(OSError):
-        print(f"airig: {printable(message)}", file=sys.stderr)
+        print(f"airig: {message}", file=sys.stderr)
     return code
 
 

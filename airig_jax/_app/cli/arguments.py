@@ -99,7 +99,7 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         "file",
         nargs="?",
         metavar="FILE",
-        help="LIBSVM, CSV or TSV, with two labels (default: scikit-learn's breast-cancer data)",
+        help="LIBSVM, CSV or TSV, with labels (default: scikit-learn's breast-cancer data)",
     )
     add("--C", type=_positive, default=1.0, help="the price of a unit of hinge loss (default: 1)")
     add("--standardize", action="store_true", help="give each feature mean 0 and variance 1")

@@ -1,7 +1,10 @@
 """The folder of compiled programs. Whoever can write to it can run code, so it must be private."""
 
+import contextlib
+import glob
 import os
 import stat
+import zlib
 from pathlib import Path
 
 import platformdirs
@@ -28,6 +31,16 @@ def cache_folder() -> Path | None:
         fault = error.strerror or str(error)
     note(f"Not using the compilation cache {folder}: {fault}")
     return None
+
+
+def drop_damaged(folder: Path, program: str) -> None:
+    """Remove a program's entries that are cut short: JAX never writes over one."""
+    for path in folder.glob(f"{glob.escape(program)}-*-cache"):
+        with contextlib.suppress(OSError):
+            try:
+                zlib.decompress(path.read_bytes())
+            except zlib.error:  # where JAX uses zstd, whole ones go too, and are compiled again
+                path.unlink()
 
 
 def _exposure(folder: Path) -> str | None:

@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ..files import ReadOptions
-from ..files.dataset import Dataset, read_training
+from ..files.dataset import read_training
+from ..files.model import Model
+from ..files.schema import Dataset
 from .output import note
 
 
@@ -29,11 +31,22 @@ def source_name(args: argparse.Namespace) -> str:
 
 def facts(data: Dataset) -> dict[str, Any]:
     rows, features = data.features.shape
+    table = data.encoding.table
+    names = [name or place + 1 for place, name in enumerate(table.names)] if table else []
+    used = {each.position: each for each in table.columns} if table else {}
+    unused = set(range(len(names))) - {*used, table and table.label}
     return {
         "rows": rows,
         "features": features,
         "missing_cells": data.missing_cells,
         "classes": list(data.encoding.classes),
+        "label_column": data.label_column,
+        "left_out": [names[place] for place in sorted(unused)],
+        "one_hot": [
+            {"column": names[place], "categories": column.width}
+            for place, column in used.items()
+            if column.categories is not None
+        ],
         "notices": list(data.notices),
     }
 
@@ -41,6 +54,26 @@ def facts(data: Dataset) -> dict[str, Any]:
 def described(data: Dataset) -> str:
     rows, features = data.features.shape
     return f"{rows:,} rows, {features:,} features, {data.missing_cells:,} missing cells"
+
+
+def understood(data: Dataset) -> list[tuple[str, str]]:
+    """The lines of a summary that say how the file was read."""
+    lines, found = [("data", described(data))], facts(data)
+    if data.encoding.table:
+        one_hot = ["{column!r} ({categories:,} categories)".format(**c) for c in found["one_hot"]]
+        lines += [
+            ("label", "none" if data.labels is None else f"column {data.label_column!r}"),
+            ("left out", ", ".join(f"column {each!r}" for each in found["left_out"]) or "none"),
+            ("one-hot", ", ".join(f"column {each}" for each in one_hot) or "none"),
+        ]
+    classes = data.encoding.classes
+    if len(classes) == 2:
+        return [*lines, ("classes", "{} (negative), {} (positive)".format(*classes))]
+    return [*lines, ("classes", f"{len(classes)}, each against the rest: {', '.join(classes)}")]
+
+
+def accuracy(model: Model, data: Dataset) -> float:
+    return float((model.classify(data.features) == data.labels).mean())
 
 
 def _write_breast_cancer(path: Path) -> None:

@@ -1,5 +1,6 @@
 """What the commands print, and checks on where they write."""
 
+import errno
 import json
 import os
 import sys
@@ -8,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..files import InputError, printable
+from ..files.messages import InputError, blaming, printable
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -27,6 +28,16 @@ def as_summary(lines: Iterable[tuple[str, str]], notices: Iterable[str]) -> str:
     """Named lines in two columns, and then the notices."""
     named = [*lines, *(("notice", notice) for notice in notices)]
     return "\n".join(f"{name:<10} {printable(text)}" for name, text in named)
+
+
+def check_inputs(paths: Iterable[str | None]) -> None:
+    """Refuse a file that is not there, without opening it: a pipe can be read only once."""
+    for path in paths:
+        if path is not None:
+            with blaming(path):
+                os.stat(path)
+                if os.path.isdir(path):
+                    raise InputError(os.strerror(errno.EISDIR))
 
 
 def check_outputs(outputs: Mapping[str, str | None], inputs: Iterable[str | None]) -> None:

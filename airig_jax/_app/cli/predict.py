@@ -7,10 +7,10 @@ import numpy as np
 
 from ..files import ReadOptions
 from ..files.dataset import read_encoded
-from ..files.model import load_model
+from ..files.model import load_model, signs
 from ..files.predictions import format_predictions, write_predictions
 from . import DONE
-from .data import described, facts
+from .data import accuracy, facts, understood
 from .output import as_json, as_summary, check_outputs
 
 
@@ -18,18 +18,22 @@ def execute(args: argparse.Namespace) -> int:
     check_outputs({"--output": args.output}, [args.model, args.file])
     model = load_model(args.model)
     data = read_encoded(args.file, model.encoding, ReadOptions.from_args(args))
-    labels, scores = model.predict(data.features), model.decision_function(data.features)
-    lines, accuracy, objective = [("data", described(data))], None, None
+    labels = [model.encoding.classes[each] for each in model.classify(data.features).tolist()]
+    class_scores = model.scores(data.features)
+    scores, lines = class_scores.max(axis=1), understood(data)
+    report = {"status": "DONE", "objective": None, "accuracy": None, **facts(data)}
     if data.labels is not None:
-        accuracy = model.accuracy(data.features, data.labels)
-        loss = float(np.maximum(1 - data.labels * scores, 0).sum())
-        objective = 0.5 * float(model.weights @ model.weights) + model.C * loss
-        lines.append(("accuracy", f"{accuracy:.2%}"))
+        margins = np.column_stack(signs(data.labels, model.encoding.classes)) * class_scores
+        loss = np.maximum(1 - margins, 0).sum()
+        report["objective"] = 0.5 * np.vdot(model.weights, model.weights) + model.C * loss
+        report["accuracy"] = accuracy(model, data)
+        lines.append(("accuracy", f"{report['accuracy']:.2%}"))
     if args.output is not None:
         write_predictions(args.output, labels, scores)
         lines.append(("wrote", args.output))
     if args.json:
-        report = {"status": "DONE", "objective": objective, "accuracy": accuracy, **facts(data)}
+        if len(model.weights) > 1:
+            report["class_scores"] = class_scores.tolist()
         print(as_json(report | {"predictions": labels, "scores": scores.tolist()}))
     elif args.output is not None:
         print(as_summary(lines, data.notices))

@@ -6,14 +6,14 @@ from typing import Any
 
 from ..._problem.result import Status
 from ..files import InputError, ReadOptions
-from ..files.dataset import Dataset, read_encoded
-from ..files.model import Model, save_model
-from ..svm import SVM
+from ..files.dataset import read_encoded
+from ..files.model import save_model
+from ..files.schema import Dataset
 from . import DONE, NOT_SOLVED
-from .data import described, facts, source_name, training_data
+from .data import accuracy, described, facts, source_name, training_data, understood
 from .output import as_json, as_summary, check_outputs
 from .runtime import jax_session
-from .training import Outcome, train
+from .training import Outcome, checkpoint_paths, train
 
 _UNCHECKED = "aIR-IG alone does not check how near the optimum it is; --method solve does."
 _HARD = "Try --standardize, a smaller --C or a larger --tol."
@@ -31,77 +31,78 @@ def execute(args: argparse.Namespace) -> int:
     outputs = {"--model": args.model, "--plot": args.plot, "--checkpoint": args.checkpoint}
     check_outputs(outputs, [args.file, args.test])
     data, test = training_data(args), None
+    for path in checkpoint_paths(args.checkpoint, data)[1:]:
+        check_outputs(outputs | {"--checkpoint": path}, [args.file, args.test])
     if args.test is not None:
         options = ReadOptions.from_args(args)
         test = read_encoded(args.test, data.encoding, options, require_labels=True)
     with jax_session(cache=not args.no_cache):
-        svm = SVM(data.features, data.labels, args.C)
-        outcome = train(svm, args)
-        model = Model(data.encoding, *svm.coefficients(outcome.result.x), args.C)
-    report = _report(args, outcome, model, data, test)
+        outcome = train(data, args)
+    report, failures = _report(args, outcome, data, test), [*outcome.failures]
     try:
-        _write_files(args, outcome, model, report)
-    finally:  # a full disk must not cost the user the numbers too
+        failures += _write_files(args, outcome, report)
+    finally:
         print(as_json(report) if args.json else _summary(args, report, data, test))
+    if failures:
+        raise InputError("; ".join(failures))
     return DONE if outcome.status is Status.SOLVED else NOT_SOLVED
 
 
 def _report(
-    args: argparse.Namespace, outcome: Outcome, model: Model, data: Dataset, test: Dataset | None
+    args: argparse.Namespace, outcome: Outcome, data: Dataset, test: Dataset | None
 ) -> dict[str, Any]:
-    def accuracy(rows: Dataset) -> float:
-        assert rows.labels is not None
-        return model.accuracy(rows.features, rows.labels)
-
     status = outcome.status
     message = _MESSAGES.get(status, f"Progress stopped short of the tolerance. {_HARD}")
     report = {
         "status": status.name,
         "message": _UNCHECKED if (args.method, status) == ("airig", Status.MAX_EPOCHS) else message,
-        "objective": float(outcome.result.objective),
-        "accuracy": accuracy(data),
+        "objective": outcome.objective,
+        "accuracy": accuracy(outcome.model, data),
         **facts(data),
         "C": args.C,
         "method": args.method,
-        "epochs": int(outcome.result.epochs),
+        "epochs": outcome.epochs,
         "resumed_from": outcome.resumed_from,
         "seconds": outcome.seconds,
         "written": [],
     }
     if test is not None:
         report["notices"] += test.notices
-        report["test_accuracy"] = accuracy(test)
+        report["test_accuracy"] = accuracy(outcome.model, test)
         report["test_rows"] = test.features.shape[0]
         report["test_missing_cells"] = test.missing_cells
     return report
 
 
-def _write_files(
-    args: argparse.Namespace, outcome: Outcome, model: Model, report: dict[str, Any]
-) -> None:
-    in_time = outcome.seconds < (args.time_limit or math.inf)
-    cancelled = outcome.status is Status.INTERRUPTED and in_time
-    if cancelled or outcome.status is Status.NON_FINITE:
-        unwritten = filter(None, (args.model, args.plot))
-        report["notices"] += [f"{path} was not written" for path in unwritten]
-        return
-    if args.model is not None:
-        save_model(args.model, model)
-        report["written"].append(args.model)
-    if args.plot is not None:
+def _write_files(args: argparse.Namespace, outcome: Outcome, report: dict[str, Any]) -> list[str]:
+    """Write each output, whatever becomes of the others, and say which failed."""
+
+    def plot(path: str) -> None:
         from . import plots  # slow to import
 
         title = f"{source_name(args)}, C = {args.C:g}: {outcome.status.name}"
-        plots.save(args.plot, plots.convergence(outcome.curve, title))
-        report["written"].append(args.plot)
+        plots.save(path, plots.convergence(outcome.curve, title))
+
+    in_time = outcome.seconds < (args.time_limit or math.inf)
+    cancelled = outcome.status is Status.INTERRUPTED and in_time
+    failures = []
+    for path, write in (args.model, lambda to: save_model(to, outcome.model)), (args.plot, plot):
+        if path is not None and (cancelled or outcome.status is Status.NON_FINITE):
+            report["notices"].append(f"{path} was not written")
+        elif path is not None:
+            try:
+                write(path)
+                report["written"].append(path)
+            except InputError as error:
+                failures.append(str(error))
+    return failures
 
 
 def _summary(
     args: argparse.Namespace, report: dict[str, Any], data: Dataset, test: Dataset | None
 ) -> str:
     lines = [
-        ("data", described(data)),
-        ("classes", "{} (negative), {} (positive)".format(*report["classes"])),
+        *understood(data),
         ("status", "{status} after {epochs:,} epochs, {seconds:.1f} s. {message}".format(**report)),
         ("objective", f"{report['objective']:.9g} with C = {args.C:g}"),
         ("accuracy", f"{report['accuracy']:.2%} on the training rows"),

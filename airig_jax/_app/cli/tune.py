@@ -4,34 +4,43 @@ import argparse
 
 import numpy as np
 
+from ..._incremental.airig import AIRIG
 from ..._incremental.driver import run
 from ..._problem.result import Status
-from ..files.model import Model
-from ..svm import SVM
 from . import DONE, NOT_SOLVED
-from .data import described, facts, source_name, training_data
-from .output import as_json, as_summary, check_outputs
+from .data import accuracy, facts, source_name, training_data, understood
+from .output import as_json, as_summary, check_outputs, note
 from .runtime import jax_session
-from .training import search_steps
+from .training import machines, model_of, search_steps
 
 
 def execute(args: argparse.Namespace) -> int:
     check_outputs({"--plot": args.plot}, [args.file])
-    data = training_data(args)
-    assert data.labels is not None
+    data, gammas, grids = training_data(args), None, []
     with jax_session(cache=not args.no_cache):
-        svm = SVM(data.features, data.labels, args.C)
-        search = search_steps(svm, args.epochs)
-        result = run(svm.problem, svm.x0, search.best, args.epochs)
-        model = Model(data.encoding, *svm.coefficients(result.x), args.C)
-    # The rows are γ0 and the columns b; η0 has one value.
-    gammas, decays = np.asarray(search.gamma0)[:, 0, 0], np.asarray(search.b)[0, 0]
-    diverged = np.asarray(search.status) == Status.NON_FINITE
-    objectives = np.where(diverged, np.nan, search.objective)[:, 0]
-    place = divmod(int(search.index), len(decays))
-    best = {name: float(getattr(search.best, name)) for name in ("gamma0", "eta0", "b", "r")}
-    status, objective = Status(int(result.status)), float(result.objective)
-    accuracy = model.accuracy(data.features, data.labels)
+        for svm in machines(data, args.C):  # the first class places the grid for all
+            search = search_steps(svm, args.epochs, gammas)
+            # The rows are γ0 and the columns b; η0 has one value.
+            gammas, decays = np.asarray(search.gamma0)[:, 0, 0], np.asarray(search.b)[0, 0]
+            diverged = np.asarray(search.status) == Status.NON_FINITE
+            grids.append(np.where(diverged, np.nan, search.objective)[:, 0])
+        assert gammas is not None
+        objectives = np.sum(grids, axis=0)
+        place = divmod(int(np.nan_to_num(objectives, nan=np.inf).argmin()), len(decays))
+        best = {
+            "gamma0": float(gammas[place[0]]),
+            "eta0": 1.0,
+            "b": float(decays[place[1]]),
+            "r": 0.0,
+        }
+        note("Running the best setting")
+        fits, objective, status = [], 0.0, Status.MAX_EPOCHS
+        for svm in machines(data, args.C):
+            result = run(svm.problem, svm.x0, AIRIG(best["gamma0"], b=best["b"]), args.epochs)
+            fits.append(svm.coefficients(result.x))
+            objective += float(result.objective)
+            status = Status.NON_FINITE if result.status == Status.NON_FINITE else status
+    right = accuracy(model_of(data, fits, args.C), data)
     try:
         if args.plot is not None:
             from . import plots  # slow to import
@@ -41,15 +50,15 @@ def execute(args: argparse.Namespace) -> int:
     finally:
         if args.json:
             grid = {"gamma0": gammas, "b": decays, "objective": objectives}
-            report = {"status": status.name, "objective": objective, "accuracy": accuracy}
+            report = {"status": status.name, "objective": objective, "accuracy": right}
             report |= facts(data) | {"C": args.C, "epochs": args.epochs, "best": best}
             print(as_json(report | {"grid": {name: each.tolist() for name, each in grid.items()}}))
         else:
             lines = [
-                ("data", described(data)),
+                *understood(data),
                 ("best (*)", "AIRIG(gamma0={gamma0:.4g}, eta0={eta0:g}, b={b:g})".format(**best)),
                 ("objective", f"{objective:.9g} after {args.epochs:,} epochs, with C = {args.C:g}"),
-                ("accuracy", f"{accuracy:.2%} on the training rows"),
+                ("accuracy", f"{right:.2%} on the training rows"),
             ]
             print(_table(gammas, decays, objectives, place), end="\n\n")
             print(as_summary(lines, data.notices))

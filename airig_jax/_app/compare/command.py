@@ -3,11 +3,8 @@
 import argparse
 import itertools
 import math
-import os
 import sys
 from pathlib import Path
-
-_FORMATS = (".png", ".pdf", ".svg")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,12 +43,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ..._baselines.qp import require_solvers
+    from ..cli import plots
+    from ..cli.output import check_outputs
     from .experiment import CANDIDATES, SOLVE, Experiment, Run
     from .figure import draw
     from .report import as_json, as_table
     from .svm import AGENTS
 
     _check(args, AGENTS)
+    check_outputs({"--plot": str(args.plot)}, [])
     require_solvers()
     sizes = list(itertools.product(sorted(set(args.samples)), sorted(set(args.features))))
     names = [*CANDIDATES, SOLVE]
@@ -69,7 +69,7 @@ def execute(args: argparse.Namespace) -> int:
         print("Interrupted: these are the runs that finished.", file=sys.stderr)
     # The numbers come first, so that they survive a failure to write the figure.
     print(as_json(runs) if args.json else as_table(runs), flush=True)
-    draw(runs).savefig(args.plot, dpi=110)
+    plots.save(str(args.plot), draw(runs))
     print(f"Wrote {str(args.plot)!r}.", file=sys.stderr)
     return 0 if len(runs) == len(sizes) * len(names) else 1
 
@@ -82,10 +82,3 @@ def _check(args: argparse.Namespace, agents: int) -> None:
         raise ValueError(f"--samples must be at least {agents}, one for each agent")
     if min(args.features) < 1:
         raise ValueError("--features must be at least 1")
-    plot = args.plot
-    if plot.suffix.lower() not in _FORMATS:
-        raise ValueError(f"--plot must end in {', '.join(_FORMATS)}, but got {str(plot)!r}")
-    if not plot.parent.is_dir():
-        raise ValueError(f"--plot: there is no folder {str(plot.parent)!r}")
-    if plot.is_dir() or not os.access(plot if plot.exists() else plot.parent, os.W_OK):
-        raise ValueError(f"--plot: cannot write to {str(plot)!r}")

@@ -4,23 +4,23 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 
-_MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null"})
+_GROUPING = " '’\xa0\u202f\u2009"
+_UNIT = re.compile("[%‰$¢-¥\u20a0-\u20c0]")  # per cent, and the currency signs
 
 
 def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?:[{other} '’\xa0\u202f\u2009]\d{{3}})+"
+    grouped = rf"[1-9]\d{{0,2}}(?:[{other}{_GROUPING}]\d{{3}})+"
     digits = rf"(?:{grouped}|\d+)(?:[{mark}]\d*)?|[{mark}]\d+"
-    return re.compile(rf"[+−-]?(?:(?:{digits})(?:e[+−-]?\d+)?|inf|infinity|∞)", re.IGNORECASE)
+    return re.compile(rf"[+−-]?(?:(?:{digits})(?:e[+−-]?\d+)?|(?a:inf|infinity)|∞)", re.I)
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TO_PYTHON = {
-    mark: str.maketrans(
-        {"−": "-", "∞": "inf", mark: "."} | dict.fromkeys(other + " '’\xa0\u202f\u2009")
-    )
+    mark: str.maketrans({"−": "-", "∞": "inf", mark: "."} | dict.fromkeys(other + _GROUPING))
     for mark, other in (".,", ",.")
 }
 
@@ -30,36 +30,33 @@ def clean(cell: str) -> str:
     return unicodedata.normalize("NFC", cell.strip())
 
 
-def missing_marks(extra: Iterable[str]) -> frozenset[str]:
-    """Return the case-folded texts that stand for a missing cell."""
-    return _MISSING | {clean(mark).casefold() for mark in extra}
+def unit_of(text: str) -> str:
+    return match[0] if (match := _UNIT.search(text)) else ""
 
 
-def parse_number(text: str, decimal: str) -> float | None:
-    """Read a clean cell as a number with the given decimal mark, if it is one."""
-    if not _NUMBER[decimal].fullmatch(text):
-        return None
-    try:
-        return float(text.translate(_TO_PYTHON[decimal]))
-    except ValueError:  # case folding lets a dotless i through
-        return None
+def parse_number(text: str, decimal: str, unit: str = "") -> float | None:
+    """Read a clean cell as a number with the given decimal mark and unit, if it is one."""
+    if unit:
+        text = re.sub(rf"^([+−-]?)[{unit}]\s*|\s*[{unit}]$", r"\1", text, count=1)
+    return float(text.translate(_TO_PYTHON[decimal])) if _NUMBER[decimal].fullmatch(text) else None
 
 
 def is_number(text: str) -> bool:
-    """Tell whether a clean cell is a number with either decimal mark."""
-    return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+    """Tell whether a clean cell is a number or an amount, with either decimal mark."""
+    return any(parse_number(text, mark, unit_of(text)) is not None for mark in ".,")
 
 
 def meaning(text: str) -> Decimal | str:
     """Return a key that is equal for 1, +1 and 1.0, and for Yes and YES."""
     for decimal in ".,":
-        number = parse_number(text, decimal)
-        if number is not None and math.isfinite(number):
-            try:  # exact, as long codes differ beyond a float's digits
+        if abs(parse_number(text, decimal) or 0) < math.inf and _NUMBER[decimal].fullmatch(text):
+            with suppress(InvalidOperation):  # exact, as long codes differ beyond a float's digits
                 return Decimal(text.translate(_TO_PYTHON[decimal]))
-            except InvalidOperation:
-                break
     return text.casefold()
+
+
+def is_fraction(text: str) -> bool:
+    return isinstance(key := meaning(text), Decimal) and key != key.to_integral_value()
 
 
 def finder(known: Sequence[str]) -> Callable[[str], int | None]:

@@ -1,196 +1,126 @@
-"""Reading a training file, and reading later files the same way."""
+"""Reading a training file, and reading later files the same way. Both raise `InputError`."""
 
-import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from airig_jax._app.files import limits
-from airig_jax._app.files.cells import missing_marks
-from airig_jax._app.files.columns import Filled, TableSchema, apply_schema, assemble, fit_table
-from airig_jax._app.files.labels import LabelColumn, find_classes, to_signs
-from airig_jax._app.files.layout import Vocabulary
-from airig_jax._app.files.libsvm import count_pair_lines, read_libsvm
-from airig_jax._app.files.matching import match_columns
-from airig_jax._app.files.messages import InputError, blaming, printable
-from airig_jax._app.files.options import ReadOptions
-from airig_jax._app.files.source import Source, open_source
-from airig_jax._app.files.table import Table, read_table
+from . import limits
+from .applying import apply_table
+from .cells import meaning
+from .fitting import fit_table
+from .labels import Texts
+from .libsvm import count_pair_lines, read_libsvm
+from .messages import Findings, InputError, Path, listed, printable, quoted
+from .options import ReadOptions
+from .schema import Dataset, Encoding, Reading
+from .source import Source, open_source
+from .table import Table
 
 _NO_FLAGS = ReadOptions()
 
 
-@dataclass(frozen=True, eq=False)
-class Encoding:
-    """All that turns a file into features and signs as in training."""
-
-    classes: tuple[str, str]  # for -1 and +1, as the user wrote them
-    width: int
-    sparse: bool = False
-    schema: TableSchema | None = None  # None for LIBSVM
-    index_base: int = 1
-    offset: np.ndarray | None = None  # features are (raw - offset) / scale
-    scale: np.ndarray | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Dataset:
-    """A file's rows, all of them and in order."""
-
-    features: Any  # float64: a NumPy array, or a SciPy CSR array if `encoding.sparse`
-    labels: np.ndarray | None  # -1.0 and +1.0
-    encoding: Encoding
-    missing_cells: int = 0
-    notices: tuple[str, ...] = ()  # printable lines, each starting with the file's name
-
-
 def read_training(
-    path: str | os.PathLike[str], options: ReadOptions = _NO_FLAGS, *, standardize: bool = False
+    path: Path, options: ReadOptions = _NO_FLAGS, *, standardize: bool = False
 ) -> Dataset:
-    """Read a labelled file and fit an encoding on it. Raises `InputError`."""
-    notices: list[str] = []
-    with blaming(path):
-        source = open_source(path, options, notices)
-        pairs, others = count_pair_lines(source)
+    """Read a labelled file and fit an encoding on it."""
+    with open_source(path, options) as source:
+        pairs, others = count_pair_lines(source.head)
+        code_page = None if source.encoding.startswith("utf") else source.encoding
+        reading = Reading(code_page, source.skip, header=options.header)
         is_libsvm = pairs >= max(1, others) and not options.delimiter
-        data = _fit_libsvm(source, options) if is_libsvm else _fit_table(source, options, notices)
-        return _with_notices(standardized(data) if standardize else data, path, notices)
+        data = _fit_libsvm(source, reading) if is_libsvm else fit_table(Table(source), reading)
+    encoding, counts = data.encoding, np.bincount(data.labels)
+    if len(counts) > 2 and (
+        rare := [encoding.classes[each] for each in np.flatnonzero(counts == 1)]
+    ):
+        source.found.notices.append(f"only one row has the class {listed(rare)}: is it misspelt?")
+    if standardize:
+        from sklearn.preprocessing import StandardScaler  # slow to import
+
+        scaler = StandardScaler(with_mean=not encoding.sparse).fit(data.features)
+        offset = None if encoding.sparse else scaler.mean_
+        encoding = replace(encoding, offset=offset, scale=scaler.scale_)
+    return _finished(replace(data, encoding=encoding), path, source.found)
 
 
 def read_encoded(
-    path: str | os.PathLike[str],
+    path: Path,
     encoding: Encoding,
     options: ReadOptions = _NO_FLAGS,
     *,
     require_labels: bool = False,
 ) -> Dataset:
-    """Read a file as the training file was read. Raises `InputError`.
-
-    Unless labels are required, absent ones give `labels=None`, and unusable ones a notice too.
-    """
-    notices: list[str] = []
-    with blaming(path):
-        source = open_source(path, options, notices)
-        if encoding.schema:
-            features, column, gaps = _apply_table(source, encoding, options, notices)
+    """Unless labels are required, absent ones give `labels=None`, and unusable ones a notice."""
+    remembered = encoding.table.missing if encoding.table else ()
+    options, labels = replace(options, missing=(*remembered, *options.missing)), None
+    with open_source(path, options, encoding.reading.encoding) as source:
+        found, (pairs, others), name = source.found, count_pair_lines(source.head), None
+        if not encoding.table:
+            features, column, empty = _apply_libsvm(source, encoding)
+        elif pairs > others and not options.delimiter and encoding.reading.delimiter != ":":
+            raise InputError("the model was trained on a table, and this is a LIBSVM file")
         else:
-            features, column, gaps = _apply_libsvm(source, encoding, options, notices)
-        missing, labels = missing_marks(options.missing), None
-        if column and any(text.casefold() not in missing for text in column.texts):
-            try:
-                labels = to_signs(column, encoding.classes, missing, notices)
-            except InputError as error:
-                if require_labels:
-                    raise
-                notices.append(f"{error}, so the file's labels are ignored")
+            table = Table(source, encoding)
+            (features, column, name), empty = apply_table(table, encoding), table.empty_lines
+        if empty and not require_labels:
+            found.notices.append(f"line {listed(empty, 20)} is empty, and gets no prediction")
+        if column and column.classes(options):
+            flaws = found if require_labels else Findings(found.notices)
+            labels = column.numbered(encoding.classes, options, flaws)
+            found.notices += [f"{text}. The file's labels are ignored" for text in flaws.faults]
+            labels = None if flaws.faults else labels
         elif require_labels:
             raise InputError("there are no labels to test against; --label names their column")
-        data = Dataset(_scaled(features, encoding), labels, encoding, gaps)
-        return _with_notices(data, path, notices)
+    return _finished(
+        Dataset(features, labels, encoding, None if labels is None else name), path, found
+    )
 
 
-def standardized(data: Dataset) -> Dataset:
-    """Give unscaled data unit variance, and zero mean unless it is sparse."""
-    from sklearn.preprocessing import StandardScaler  # slow to import
-
-    scaler = StandardScaler(with_mean=not data.encoding.sparse).fit(data.features)
-    offset = None if data.encoding.sparse else scaler.mean_
-    encoding = replace(data.encoding, offset=offset, scale=scaler.scale_)
-    return replace(data, features=_scaled(data.features, encoding), encoding=encoding)
-
-
-def _scaled(features: Any, encoding: Encoding) -> Any:
-    if encoding.scale is None:
-        return features
-    if encoding.sparse:
-        features = features.copy()
+def _finished(data: Dataset, path: Path, found: Findings) -> Dataset:
+    features, encoding = data.features, data.encoding
+    if encoding.scale is not None and encoding.sparse:
         features.data /= encoding.scale[features.indices]
-    else:
-        features = features - encoding.offset
+    elif encoding.scale is not None:
+        features -= encoding.offset
         features /= encoding.scale
-    return features
+    if found.missing_cells:
+        text = "a number takes its column's training mean, and a text is a category of its own"
+        found.notices.append(f"{found.missing_cells} missing cell(s): {text}")
+    notices = tuple(printable(f"{path}: {notice}") for notice in found.notices)
+    return replace(data, missing_cells=found.missing_cells, notices=notices)
 
 
-def _with_notices(data: Dataset, path: str | os.PathLike[str], notices: list[str]) -> Dataset:
-    if data.missing_cells:
-        notices.append(
-            f"{data.missing_cells} missing cell(s): a number takes its column's training mean, "
-            "and a text is a category of its own"
-        )
-    return replace(data, notices=tuple(printable(f"{path}: {notice}") for notice in notices))
-
-
-def _fit_libsvm(source: Source, options: ReadOptions) -> Dataset:
+def _fit_libsvm(source: Source, reading: Reading) -> Dataset:
+    options, found = source.options, source.found
     if options.label is not None or options.drop or options.categorical:
-        raise InputError("--label, --drop and --categorical are for tables, and this is LIBSVM")
-    rows = read_libsvm(source)
-    if not rows.matrix.nnz:
-        raise InputError("no row has a feature")
-    missing = missing_marks(options.missing)
-    classes = find_classes(rows.labels, missing)
-    base = rows.index_base(options.index_base)
-    features = rows.features(base, rows.matrix.shape[1] - base)
-    count, width = features.shape
+        found.fault("--label, --drop and --categorical are for tables, and this is LIBSVM")
+    features, column, base, _ = read_libsvm(source, None)
+    if not features.nnz and not found.faults:
+        found.fault("no row has a feature")
+    if unfit := column.why_not_labels(options):
+        raise InputError(unfit)
+    features.eliminate_zeros()
+    (count, width), classes = features.shape, column.classes(options)
     sparse = count * width > min(4 * features.nnz, limits.MAX_DENSE_CELLS)
-    encoding = Encoding(classes, width, sparse, index_base=base)
-    labels = to_signs(rows.labels, classes, missing, [])
+    encoding = Encoding(classes, width, sparse, reading, index_base=base)
+    labels = column.numbered(classes, options, found)
     return Dataset(features if sparse else features.toarray(), labels, encoding)
 
 
-def _apply_libsvm(
-    source: Source, encoding: Encoding, options: ReadOptions, notices: list[str]
-) -> tuple[Any, LabelColumn | None, int]:
-    pairs, others = count_pair_lines(source)
+def _apply_libsvm(source: Source, encoding: Encoding) -> tuple[Any, Texts | None, list[int]]:
+    first, notices = source.head[0].strip(), source.found.notices
+    is_row = count_pair_lines([first])[0] or meaning(first) in map(meaning, encoding.classes)
+    if encoding.reading.skip and source.options.skip is None and not is_row:
+        source = replace(source, skip=encoding.reading.skip)
+        notices.append(f"skipped {source.skip} line(s), as in training: {quoted(first)}")
+    pairs, others = count_pair_lines(source.head)
     if others > pairs:
         raise InputError("the model was trained on a LIBSVM file, and this is not one")
-    rows = read_libsvm(source)
-    base = rows.index_base(options.index_base, encoding.index_base)
-    if beyond := int((rows.matrix.indices >= base + encoding.width).sum()):
+    features, column, _, blank = read_libsvm(source, encoding.index_base)
+    if beyond := int((features.indices >= encoding.width).sum()):
         notices.append(f"ignored {beyond} value(s) beyond the {encoding.width} trained features")
-    features = rows.features(base, encoding.width)
+    features.resize((features.shape[0], encoding.width))
     if not encoding.sparse:
-        limits.check_dense(*features.shape)
-        features = features.toarray()
-    return features, rows.labels, 0
-
-
-def _fit_table(source: Source, options: ReadOptions, notices: list[str]) -> Dataset:
-    table = read_table(source, options, notices)
-    schema, filled = fit_table(table, options, notices)
-    column, missing = _label_column(table, schema.label), missing_marks(options.missing)
-    advice = f". The labels were taken from column {table.title(schema.label)}: --label picks one"
-    if not table.has_header:
-        advice += ", and --header reads the first row as names"
-    classes = find_classes(column, missing, advice)
-    width = sum(each.width for each in schema.columns)
-    sparse = width > max(1000, 4 * len(filled)) or width * len(table.lines) > limits.MAX_DENSE_CELLS
-    encoding = Encoding(classes, width, sparse, schema)
-    labels = to_signs(column, classes, missing, [])
-    return Dataset(assemble(filled, sparse), labels, encoding, _count_missing(filled))
-
-
-def _apply_table(
-    source: Source, encoding: Encoding, options: ReadOptions, notices: list[str]
-) -> tuple[Any, LabelColumn | None, int]:
-    schema = encoding.schema
-    assert schema
-    pairs, others = count_pair_lines(source)
-    if pairs > others and not options.delimiter:
-        raise InputError("the model was trained on a table, and this is a LIBSVM file")
-    options = replace(options, missing=(*schema.missing, *options.missing))
-    words = {word for column in schema.columns for word in column.categories or ()}
-    known = Vocabulary([name for name in schema.names if name], {*words, *encoding.classes})
-    table = read_table(source, options, notices, known)
-    places, label = match_columns(table, schema, encoding.classes, options.label, notices)
-    filled = apply_schema(table, schema, places, options, notices)
-    column = None if label is None else _label_column(table, label)
-    return assemble(filled, encoding.sparse), column, _count_missing(filled)
-
-
-def _label_column(table: Table, place: int) -> LabelColumn:
-    return LabelColumn(*table.distinct(place), table.lines)
-
-
-def _count_missing(filled: list[Filled]) -> int:
-    return sum(each.missing_cells for each in filled)
+        limits.check(features.shape[0] * encoding.width, limits.MAX_DENSE_CELLS, "cells")
+    return features if encoding.sparse else features.toarray(), column, blank

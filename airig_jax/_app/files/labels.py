@@ -1,73 +1,64 @@
-"""Two classes: as the user wrote them, and as -1 and +1."""
+"""The classes, as the user wrote them, and each row's number among them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 
-from airig_jax._app.files.cells import meaning
-from airig_jax._app.files.messages import InputError, listed, quoted
+from .cells import is_fraction, meaning
+from .messages import Findings, listed, quoted
+from .options import ReadOptions
+
+_FEW_CLASSES, _MOST_CLASSES = 10, 1000
 
 
-@dataclass(frozen=True)
-class LabelColumn:
-    """The distinct texts in order of appearance, and each row's place in them and line."""
+class Texts(NamedTuple):
+    """A column's clean texts in order of appearance, and each row's place in them and line."""
 
-    texts: Sequence[str]
+    texts: list[str]
     places: np.ndarray
-    lines: np.ndarray
+    lines: Sequence[int]
 
-    def first_line(self, text: str) -> int:
-        return int(self.lines[np.argmax(self.places == self.texts.index(text))])
+    def classes(self, options: ReadOptions) -> tuple[str, ...]:
+        """The different labels in order, each in its first spelling."""
+        first = {meaning(text): text for text in self.texts[::-1] if not options.is_missing(text)}
+        return tuple(
+            first[key] for key in sorted(first, key=lambda key: (isinstance(key, str), key))
+        )
 
+    def why_not_labels(self, options: ReadOptions) -> str:
+        """Why training cannot use them, or "" if it can."""
+        classes, rows = self.classes(options), len(self.lines)
+        if len(classes) < 2:
+            there = f"only one class, {quoted(classes[0])}" if classes else "no label"
+            return f"there is {there}, and training needs two"
+        measured = any(map(is_fraction, classes))
+        few, most = (2, _FEW_CLASSES) if measured else (_FEW_CLASSES, _MOST_CLASSES)
+        text = (
+            f"there are {len(classes):,} different labels ({listed(classes, 4)}) in {rows:,} rows"
+        )
+        too_many = len(classes) > min(most, max(few, rows / 2))
+        return f"{text}, which look like measurements or names, not classes" if too_many else ""
 
-def find_classes(column: LabelColumn, missing: frozenset[str], advice: str = "") -> tuple[str, str]:
-    """Return the negative and the positive class, each in its first spelling."""
-    spellings: dict[Decimal | str, str] = {}
-    for text in column.texts:
-        if text.casefold() in missing:
-            raise InputError(
-                f"line {column.first_line(text)}: the label is missing. "
-                f"Fill it in or remove the row{advice}"
+    def numbered(
+        self, classes: tuple[str, ...], options: ReadOptions, found: Findings
+    ) -> np.ndarray:
+        """Each row's place in `classes`. A row that has none is a fault."""
+        exact = {meaning(name): number for number, name in enumerate(classes)}
+        bare = {meaning(name.rstrip(".")): number for number, name in enumerate(classes)}
+        loose = bare if len(bare) == len(classes) else {}
+        known = {
+            t: exact.get(meaning(t), loose.get(meaning(t.rstrip(".")), -1)) for t in self.texts
+        }
+        if stopped := [t for t, number in known.items() if number >= 0 and meaning(t) not in exact]:
+            text = f"matched the labels {listed(stopped)} to {listed(classes)}"
+            found.notices.append(f"{text}, which differ by a full stop")
+        numbers = np.take([*known.values()], self.places)
+        if rows := np.flatnonzero(numbers < 0).tolist():
+            text, lines = self.texts[self.places[rows[0]]], listed([self.lines[r] for r in rows])
+            foreign = f"{quoted(text)} is not one of {listed(classes)}"
+            fault = (
+                "is missing: fill it in, or remove the row" if options.is_missing(text) else foreign
             )
-        spellings.setdefault(meaning(text), text)
-    found = list(spellings.values())
-    if len(found) == 1:
-        raise InputError(
-            f"there is only one class, {quoted(found[0])}, and training needs two{advice}"
-        )
-    if len(found) > 2:
-        counts = dict(zip(column.texts, np.bincount(column.places), strict=True))
-        rarest = min(found, key=counts.__getitem__)
-        raise InputError(
-            f"there are {len(found)} different labels ({listed(found)}), and training needs "
-            f"exactly two; the rarest, {quoted(rarest)}, is on line "
-            f"{column.first_line(rarest)}{advice}"
-        )
-    negative, positive = sorted(spellings, key=lambda key: (isinstance(key, str), key))
-    return spellings[negative], spellings[positive]
-
-
-def to_signs(
-    column: LabelColumn, classes: tuple[str, str], missing: frozenset[str], notices: list[str]
-) -> np.ndarray:
-    """Return -1.0 or +1.0 for each row."""
-    exact = dict(zip(map(meaning, classes), (-1.0, 1.0), strict=True))
-    bare = {meaning(name.rstrip(".")): exact[meaning(name)] for name in classes}
-    signs, stopped = [], []
-    for text in column.texts:
-        sign = exact.get(meaning(text))
-        if sign is None and len(bare) == 2 and (sign := bare.get(meaning(text.rstrip(".")))):
-            stopped.append(text)
-        if sign is None:
-            gone = text.casefold() in missing
-            fault = "is missing" if gone else f"{quoted(text)} is not one of {listed(classes)}"
-            raise InputError(f"line {column.first_line(text)}: the label {fault}")
-        signs.append(sign)
-    if stopped:
-        notices.append(
-            f"matched the labels {listed(stopped)} to {listed(classes)}, "
-            "which differ by a full stop"
-        )
-    return np.array(signs)[column.places]
+            found.fault(f"line {lines}: the label {fault}")
+        return numbers

@@ -1,71 +1,64 @@
-"""Telling a table's delimiter, title lines and header from its first rows."""
+"""Telling a table's delimiter, quotes, title lines and header from its first rows."""
 
 import csv
+import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
-from airig_jax._app.files.cells import clean, is_number, meaning, missing_marks
-from airig_jax._app.files.messages import InputError, listed, quoted
-from airig_jax._app.files.options import ReadOptions
+from .cells import clean, is_fraction, is_number
+from .messages import InputError, listed
+from .schema import Encoding
+from .source import Source
 
 _DELIMITERS = ",;\t|"
+_SINGLE_QUOTED = re.compile(r"(?m)(?:^|(?<=[,;\t| ]))'([^'\n]*' *(?=[,;\t| ]|$))?")
 
 
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-    last_line: int
+class Dialect(NamedTuple):
+    delimiter: str
+    quotechar: Any
+
+    def rows(self, lines: Iterable[str], first: int = 1) -> Iterator[tuple[int, list[str], int]]:
+        """Each row's first line, its cells, and the line after it."""
+        if self.delimiter == " ":
+            lines = (each.replace("\t", " ").strip() + "\n" for each in lines)
+        reader, line = csv.reader(lines, skipinitialspace=True, **self._asdict()), first
+        try:
+            for cells in reader:
+                yield line, cells, (line := first + reader.line_num)
+        except csv.Error as error:
+            raise InputError(f"line {line}: {error}; is a quote left open?") from None
 
 
-@dataclass(frozen=True)
-class Vocabulary:
-    """The column names and the words of a training file, which tell a later file's header."""
-
-    names: Collection[str]
-    words: Collection[str]
-
-
-@dataclass(frozen=True)
-class Layout:
-    titles: int  # rows above the table
-    header: list[str] | None
-    width: int
-    needed: int  # the columns after this many look empty, so a row may leave them off
-
-
-def split_rows(lines: Iterable[str], delimiter: str, skipped: int = 0) -> Iterator[Row]:
-    """Yield the rows that hold anything."""
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line = skipped + 1
-    try:
-        for cells in reader:
-            if any(map(str.strip, cells)):
-                yield Row(line, cells, skipped + reader.line_num)
-            line = skipped + reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"line {line}: {error}; is a quote left open?") from None
-
-
-def find_delimiter(head: Sequence[str]) -> str:
-    """Choose the delimiter that splits the rows most cleanly and evenly."""
-    scores = {mark: score for mark in _DELIMITERS if (score := _score(head, mark))}
-    if not scores:
-        return " " if _score(head, " ") else ","
+def find_dialect(source: Source, known: Encoding | None) -> Dialect:
+    """Choose the marks that split the rows most cleanly and evenly, or as in training."""
+    head, trained = source.head, known.reading.delimiter if known else None
+    closed = _SINGLE_QUOTED.findall(text := "".join(head))
+    allowed = (known is None or known.reading.single_quotes) and '"' not in text
+    quote = "'" if allowed and closed and all(closed) else '"'
+    lines = [line.strip() for line in head if line.strip()]
+    one_column = known and known.width == 1 and known.reading.decimal == ","
+    as_trained = one_column and all(map(is_number, lines[1:] or lines)) and trained != ","
+    if given := source.options.delimiter or (as_trained and trained):
+        return Dialect(given, quote)
+    marks = dict.fromkeys(_DELIMITERS + (trained or ""))
+    scores = {
+        each: score for each in marks if (score := _score(head, Dialect(each, quote), trained))
+    }
     best = [mark for mark, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:
-        raise InputError(f"each of {listed(best)} could separate the columns: pass --delimiter")
-    return best[0]
+        text = f"each of {listed(best)} could separate the columns: pass --delimiter"
+        source.found.fault(text, ("--delimiter", best[-1].replace("\t", "tab")))
+    spaces = Dialect(" ", quote)
+    return spaces if not best and _score(head, spaces, None) else Dialect([",", *best][-1], quote)
 
 
-def _score(head: Sequence[str], delimiter: str) -> tuple[bool, float, float] | None:
+def _score(head: Sequence[str], dialect: Dialect, trained: str | None) -> tuple[float, ...] | None:
     try:
-        rows = [row.cells for row in split_rows(head, delimiter)]
+        rows = [cells for _, cells, _ in dialect.rows(head) if any(map(str.strip, cells))]
     except InputError:  # reported later, if this is the delimiter after all
-        rows = [line.split(delimiter) for line in head if line.strip()]
+        rows = [line.split(dialect.delimiter) for line in head if line.strip()]
     split = [row for row in rows if len(row) > 1]
     if not split or (2 * len(split) <= len(rows) and len(rows[-1]) == 1):
         return None
@@ -73,8 +66,9 @@ def _score(head: Sequence[str], delimiter: str) -> tuple[bool, float, float] | N
     even = [row for row in split if len(row) == width]
     cells = [cell.strip() for row in even[-30:] for cell in row[:200]]
     words = [cell for cell in cells if not is_number(cell)]
-    tidy = not any(other in word for word in words for other in _DELIMITERS if other != delimiter)
-    return tidy and 2 * len(even) >= len(rows), len(even) / len(rows), -len(words) / len(cells)
+    others = {*_DELIMITERS, trained} - {dialect.delimiter, " "}
+    tidy, share = others.isdisjoint("".join(words)), len(even) / len(rows)
+    return tidy and share >= 0.5, share, dialect.delimiter == trained, -len(words) / len(cells)
 
 
 def _usual_width(rows: Sequence[list[str]]) -> int:
@@ -82,91 +76,151 @@ def _usual_width(rows: Sequence[list[str]]) -> int:
     return max(counts, key=lambda width: (width > 1, counts[width], width))
 
 
-def find_layout(sample: Sequence[Row], options: ReadOptions, known: Vocabulary | None) -> Layout:
-    """Find where the table starts, and whether its first row names the columns."""
-    rows = [row._replace(cells=[clean(cell) for cell in row.cells]) for row in sample]
-    if not rows:
-        raise InputError("the file has no data rows")
-    width = _usual_width([row.cells for row in rows])
-    used = max(place + 1 for row in rows for place, cell in enumerate(row.cells) if cell)
-    needed = min(width, used)
+class Layout:
+    """The `header`, if any, the `first_line` of data, and its `width`. A row has `needed` cells."""
 
-    def is_header(start: int) -> bool:
-        if options.header is not None:
-            return options.header
-        return _is_header(rows[start], rows[start + 1 :], missing_marks(options.missing), known)
+    def __init__(self, source: Source, dialect: Dialect, known: Encoding | None) -> None:
+        split = [
+            row for row in dialect.rows(source.head, source.skip + 1) if "".join(row[1]).strip()
+        ]
+        if not split:
+            raise InputError("the file has no data rows")
+        self._lines, self._rows = (
+            [row[0] for row in split],
+            [[*map(clean, row[1])] for row in split],
+        )
+        self._options, self._known, table = source.options, known, known and known.table
+        self._names = {name.casefold() for name in table.names if name} if table else set()
+        self._words = {
+            w for each in (table.columns if table else ()) for w in each.categories or ()
+        }
+        self._words.update(known.classes if known else ())
+        self.width = _usual_width(self._rows)
+        used = max(place + 1 for row in self._rows for place, cell in enumerate(row) if cell)
+        self.needed = min(self.width, used)
 
-    start = plain = 0
-    if options.skip is None:
-        while start < len(rows) - 1 and _may_be_title(rows[start].cells, needed, width):
+        self.start = start = self._start()
+        if titles := [" ".join(row).strip() for row in self._rows[:start]]:
+            source.found.notices.append(
+                f"skipped {start} line(s) above the table: {listed(titles, 3)}"
+            )
+        (line, _, next_line), names = split[start], self._shifted_names(start)
+        named, names = bool(names) or self._is_header(start), names or self._rows[start]
+        named = known.reading.header if known and named is None else named
+        if named is None:
+            named = sum(map(is_number, names)) < self.needed / 2 or _counted(names) > 0
+            source.found.fault(
+                f"line {line} could be column names or data ({listed(names, 5)}): pass --header or "
+                "--no-header (and --skip N for lines above the table)",
+                ("--header" if named else "--no-header",),
+            )
+        last = max(place for place, name in enumerate(names) if name)
+        if table and names[last].casefold() == table.names[table.label].casefold():
+            self.width = max(self.width, (last + 1) * (last == self.needed))  # rows lack the labels
+        if named and (len(names) < self.needed or last >= self.width):
+            raise InputError(f"line {line} has {len(names)} names, for rows of {self.width} cells")
+        self.header = (names + [""] * self.width)[: self.width] if named else None
+        self.first_line = next_line if named else line
+
+    def _start(self) -> int:
+        """The first row below any titles."""
+        start = 0
+        while self._options.skip is None and start + 1 < len(self._rows) and self._is_odd(start):
             start += 1
-        while plain < start and _is_plain_title(rows[plain].cells, needed):
-            plain += 1
-    # Anything that could be a damaged data row passes for a title only above a header.
-    if start > plain and not is_header(start):
-        start = plain
-    return Layout(start, rows[start].cells if is_header(start) else None, width, needed)
+        # Anything that could be a damaged data row passes for a title only above a header.
+        if not start or self._is_header(start) is not False:
+            return start
+        if self._shifted_names(start - 1):
+            return start - 1
+        return next((at for at in range(start) if not self._is_plain_title(at)), start)
 
+    def _shifted_names(self, at: int) -> list[str] | None:
+        """The names, if NumPy wrote them as a comment, or R with none for its row names."""
+        cells, firsts = self._rows[at], [row[0] for row in self._rows[at + 1 :]]
+        if self._options.header is False or not all(cells) or any(map(is_number, cells)):
+            return None
+        if cells[0].startswith("#"):
+            return cells[1:] if cells[0] == "#" and len(cells) == self.width + 1 else None
+        row_names = len({*firsts}) == len(firsts) and not any(map(is_fraction, firsts))
+        short = 1 < len(cells) == self.needed - 1 and not self._evidence(at)["recur"]
+        return ["", *cells] if short and row_names else None
 
-def _is_plain_title(cells: list[str], needed: int) -> bool:
-    alone = not any(cells[1:]) and len(cells) < needed
-    return alone or cells[0].startswith(("# ", "sep="))
-
-
-def _may_be_title(cells: list[str], needed: int, width: int) -> bool:
-    filled = [cell for cell in cells if cell]
-    if is_number(filled[0]):
-        return False
-    misfit = len(cells) < needed or any(cells[width:])
-    few = len(filled) < needed and len(filled) <= (2 if needed > 3 else 1)
-    return misfit or few or cells[0].startswith("sep=")
-
-
-def _is_header(
-    first: Row, body: Sequence[Row], missing: frozenset[str], known: Vocabulary | None
-) -> bool:
-    filled = [cell for cell in first.cells if cell.casefold() not in missing]
-    if known and known.names:
-        names = {name.casefold() for name in known.names}
-        hits = [cell for cell in filled if cell.casefold() in names]
-        words = [cell for cell in hits if not is_number(cell) and cell not in known.words]
-        if (words and 2 * len(hits) > len(filled)) or len(hits) == len(filled) >= len(names):
-            return True
-
-    numbers, over_numbers, repeated, fresh = [], [], [], []
-    for place, cell in enumerate(first.cells):
-        if cell.casefold() in missing:
-            continue
-        if is_number(cell):
-            numbers.append(cell)
-            continue
-        below = [row.cells[place] for row in body if place < len(row.cells)]
-        below = [text for text in below if text.casefold() not in missing]
-        if cell.casefold() in map(str.casefold, below) or (known and cell in known.words):
-            repeated.append(cell)
-        elif below and 2 * sum(map(is_number, below[:50])) >= len(below[:50]):
-            over_numbers.append(cell)
-        else:
-            fresh.append(cell)
-
-    # Data frames name their columns 0, 1, 2, ...
-    keys = [meaning(cell) for cell in numbers]
-    counting = any(keys == list(range(base, base + len(keys))) for base in (0, 1))
-    counting = counting and all(cell.isdecimal() for cell in numbers)
-    if over_numbers:
-        if len(over_numbers) > len(repeated) and not numbers:
-            return True
-        if counting and len(numbers) >= 3 and not repeated:
-            return True
-    elif numbers:
-        if not (counting and len(numbers) >= 4 and not repeated and not known):
+    def _is_odd(self, at: int) -> bool:
+        cells = self._rows[at]
+        filled = [cell for cell in cells if cell]
+        misfit = len(cells) < self.needed or any(cells[self.width :]) or cells[0].startswith("sep=")
+        few = len(filled) < self.needed and len(filled) <= (2 if self.needed > 3 else 1)
+        if self._has_known_names(cells) and len(cells) >= self.needed and cells[0] != "#":
             return False
-    elif len(repeated) >= len(fresh) or (known and repeated):
-        return False
-    elif not repeated and not (known and body):
-        return True
-    raise InputError(
-        f"line {first.line} could be column names or data, in view of "
-        f"{quoted((over_numbers or fresh or numbers)[0])}: pass --header or --no-header "
-        "(and --skip N for lines above the table)"
-    )
+        return self._skipped_in_training(at) or ((misfit or few) and not is_number(filled[0]))
+
+    def _skipped_in_training(self, at: int) -> bool:
+        """Whether --skip covered this line, and this file has no data there either."""
+        if not self._known or self._lines[at] > self._known.reading.skip:
+            return False
+        above_names = any(map(self._has_known_names, self._rows[at + 1 :]))
+        return (
+            above_names or len(self._rows[at]) != self.width or "over numbers" in self._evidence(at)
+        )
+
+    def _is_plain_title(self, at: int) -> bool:
+        cells, evidence = self._rows[at], self._evidence(at)
+        if self._skipped_in_training(at) or re.match("sep=|#( |$)", cells[0]):
+            return True
+        if len(cells) < self.needed:
+            return not any(cells[1:])
+        alone = not (any(cells[1:]) or evidence["recur"] or self._known)
+        return not cells[self.needed - 1] and (alone or "over numbers" in evidence)  # and padded
+
+    def _has_known_names(self, cells: list[str]) -> bool:
+        filled = [cell for cell in cells if not self._options.is_missing(cell)]
+        hits = [cell for cell in filled if cell.casefold() in self._names]
+        telling = any(not is_number(cell) and cell not in self._words for cell in hits)
+        whole = len(hits) == len(filled) >= max(1, len(self._names) - (len(hits) > 1))
+        return (telling and 2 * len(hits) > len(filled)) or whole
+
+    def below(self, at: int, place: int) -> list[str]:
+        """The cells under a row that are not missing."""
+        cells = (row[place] for row in self._rows[at + 1 :] if place < len(row))
+        return [cell for cell in cells if not self._options.is_missing(cell)]
+
+    def _evidence(self, at: int) -> Counter[str]:
+        """How many of a row's cells are of each kind, in view of those below them."""
+        kinds: Counter[str] = Counter()
+        for place, cell in enumerate(self._rows[at]):
+            some = (below := self.below(at, place))[:50]
+            if self._options.is_missing(cell):
+                continue
+            if is_number(cell):
+                odd = cell.isdecimal() and 2 * sum(map(is_fraction, some)) > len(some)
+                kinds["over fractions" if odd else "numbers"] += 1
+            elif cell.casefold() in map(str.casefold, below) or cell in self._words:
+                kinds["recur"] += 1
+            else:
+                kinds[
+                    "over numbers" if 2 * sum(map(is_number, some)) >= len(some) > 0 else "new"
+                ] += 1
+        return kinds
+
+    def _is_header(self, at: int) -> bool | None:
+        """None if the evidence is mixed."""
+        if self._options.header is not None or self._has_known_names(self._rows[at]):
+            return self._options.header is not False
+        kinds, numbers = self._evidence(at), [cell for cell in self._rows[at] if is_number(cell)]
+        recur, counted = kinds["recur"], 0 if kinds["recur"] else _counted(numbers)
+        if kinds["over numbers"]:
+            return (counted >= 3 if numbers else kinds["over numbers"] > recur) or None
+        if numbers:
+            doubt = counted and (kinds["over fractions"] or (counted >= 4 and not self._known))
+            return None if doubt else False
+        if recur >= kinds["new"] or (self._known and recur):
+            return False
+        return None if recur or (self._known and self._rows[at + 1 :]) else True
+
+
+def _counted(cells: list[str]) -> int:
+    """How many cells count from 0 or 1, as data frames name columns; the last need not. Else 0."""
+    for count in len(cells), len(cells) - 1:
+        if count > 1 and any(cells[:count] == [*map(str, range(b, b + count))] for b in (0, 1)):
+            return count
+    return 0

@@ -1,125 +1,100 @@
-"""LIBSVM files. scikit-learn parses the features; this adds word labels and line numbers."""
+"""LIBSVM files. Arrow parses the pairs, as a table with a colon between its two columns."""
 
-import io
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from array import array
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from scipy import sparse
 
-from airig_jax._app.files import limits
-from airig_jax._app.files.cells import clean, parse_number
-from airig_jax._app.files.labels import LabelColumn
-from airig_jax._app.files.messages import InputError, quoted
-from airig_jax._app.files.source import Source
+from . import limits
+from .cells import clean, parse_number
+from .labels import Texts
+from .messages import Findings, InputError, quoted
+from .source import Source
+from .table import parse
 
 _PAIR = re.compile(r"(?:qid|-?\d+):[^,;:|]*")
 _COMMA_PAIR = re.compile(rf"{_PAIR.pattern}(,\d+)?")
+_QUERY = re.compile(r"qid:\S*")
+_PAIRS = pa.schema({"index": pa.int32(), "value": pa.float64()})
 
 
-@dataclass(frozen=True)
-class IndexedRows:
-    """A file's content, with each feature in the column of its index as written."""
-
-    matrix: sparse.csr_array
-    labels: LabelColumn
-
-    def index_base(self, asked: int | None, trained: int | None = None) -> int:
-        """Return the first index: as asked, else as in training, else 0 if that one is used."""
-        base = trained if asked is None else asked
-        zeros = np.flatnonzero(self.matrix.indices == 0)
-        if base == 1 and len(zeros):
-            row = np.searchsorted(self.matrix.indptr, zeros[0], side="right") - 1
-            why = "--index-base is 1" if asked else "the training file was read as counting from 1"
-            raise InputError(
-                f"line {self.labels.lines[row]} has the feature index 0, but {why}: "
-                "pass --index-base 0 wherever a file that counts from 0 is read"
-            )
-        return int(not len(zeros)) if base is None else base
-
-    def features(self, base: int, width: int) -> sparse.csr_array:
-        """Return exactly `width` features, from index `base` on."""
-        matrix = self.matrix[:, base : base + width]
-        matrix.resize((matrix.shape[0], width))
-        matrix.eliminate_zeros()
-        return matrix
-
-
-def count_pair_lines(source: Source) -> tuple[int, int]:
-    """Count the first lines that end in index:value pairs, and those that are not LIBSVM."""
+def count_pair_lines(lines: Iterable[str]) -> tuple[int, int]:
+    """Count the lines that end in index:value pairs, and those that are not LIBSVM."""
     pairs = others = 0
-    for line in source.head():
-        tokens = line.partition("#")[0].split(maxsplit=6)[:6]
-        if not tokens:
-            continue
-        rest = tokens if _PAIR.fullmatch(tokens[0]) else tokens[1:]
-        # One pair with a comma is more likely a time of day and the next cell.
-        pattern = _COMMA_PAIR if len(rest) > 1 else _PAIR
-        if re.search("[,;|]", tokens[0]) or not all(map(pattern.fullmatch, rest)):
-            others += 1
-        elif rest:
-            pairs += 1
+    for line in lines:
+        if tokens := line.partition("#")[0].split(maxsplit=6)[:6]:
+            rest = tokens if _PAIR.fullmatch(tokens[0]) else tokens[1:]
+            # One pair with a comma is more likely a time of day and the next cell.
+            pattern = _COMMA_PAIR if len(rest) > 1 else _PAIR
+            other = bool(re.search("[,;|]", tokens[0])) or not all(map(pattern.fullmatch, rest))
+            others, pairs = others + other, pairs + (bool(rest) and not other)
     return pairs, others
 
 
-def read_libsvm(source: Source) -> IndexedRows:
-    """Parse every row; one with no label gets the label ""."""
+def read_libsvm(source: Source, trained_base: int | None) -> tuple[Any, Texts, Any, list[int]]:
+    """The features, the labels ("" for none), the first index, and the blank lines."""
     texts: dict[str, int] = {}
-    blocks, places, lines = [], [], []
-    for chunk in _chunks(source):
-        blocks.append(_parse({line: pairs for line, _, pairs in chunk}))
-        places += [texts.setdefault(label, len(texts)) for _, label, _ in chunk]
-        lines += [line for line, _, _ in chunk]
-    if not blocks:
+    # These grow in place, so that nothing is held twice.
+    values, indices, counts, places, lines, blank = (array(kind) for kind in "diiiqq")
+    numbered = enumerate(source.lines(), source.skip + 1)
+    while block := [*islice(numbered, source.block_lines)]:
+        rows = {}
+        for number, line in block:
+            if text := line.partition("#")[0].strip():
+                label = "" if ":" in (first := text.split(maxsplit=1)[0]) else first
+                rows[number] = _QUERY.sub("", text[len(label) :])
+                places.append(texts.setdefault(clean(label), len(texts)))
+            elif "#" not in line:
+                blank.append(number)
+        try:
+            parts = _load([*rows.values()])
+        except ValueError:
+            parts = _load([_mend(pairs, line, source.found) for line, pairs in rows.items()])
+        for whole, part in zip((values, indices, counts), parts, strict=True):
+            whole.frombytes(part.tobytes())
+        lines.extend(rows)
+    if not lines:
         raise InputError("the file has no data rows")
-    width = max(block.shape[1] for block in blocks)
-    for block in blocks:
-        block.resize((block.shape[0], width))
-    labels = LabelColumn(list(texts), np.array(places), np.array(lines))
-    return IndexedRows(sparse.vstack(blocks, format="csr"), labels)
+    columns, starts = np.asarray(indices), np.cumsum([0, *counts], dtype=np.intc)
+    asked, least = source.options.index_base, int(columns.min(initial=1))
+    base = next(each for each in (asked, trained_base, least) if each is not None)
+    if base > least:
+        number = lines[int(np.searchsorted(starts, columns.argmin(), side="right")) - 1]
+        why = "--index-base is 1" if asked else "the training file was read as counting from 1"
+        text = f"line {number} has the feature index 0, but {why}: pass --index-base 0 wherever"
+        source.found.fault(f"{text} a file that counts from 0 is read", ("--index-base", "0"))
+    columns -= min(base, least)
+    shape = len(lines), int(columns.max(initial=0)) + 1
+    matrix = sparse.csr_array((np.asarray(values), columns, starts), shape=shape)
+    return matrix, Texts([*texts], np.asarray(places), lines), base, blank.tolist()
 
 
-def _chunks(source: Source) -> Iterator[list[tuple[int, str, str]]]:
-    chunk, size = [], 0
-    for number, line in enumerate(source.lines(), source.skip + 1):
-        if text := line.partition("#")[0].strip():
-            label = text.split(maxsplit=1)[0]
-            label = "" if ":" in label else label
-            chunk.append((number, clean(label), text[len(label) :]))
-            size += len(text) + 20
-        if size > 2**22:
-            yield chunk
-            chunk, size = [], 0
-    if chunk:
-        yield chunk
-
-
-def _parse(rows: dict[int, str]) -> sparse.csr_array:
-    try:
-        return _load(list(rows.values()))
-    except (ValueError, OverflowError):
-        return _load([_mend(pairs, line) for line, pairs in rows.items()])
-
-
-def _load(rows: list[str]) -> sparse.csr_array:
-    from sklearn.datasets import load_svmlight_file  # slow to import, and tables do without
-
-    text = "".join(f"0 {pairs}\n" for pairs in rows)
-    matrix = sparse.csr_array(load_svmlight_file(io.BytesIO(text.encode()), zero_based=True)[0])
-    in_range = (np.abs(matrix.data) <= limits.MAX_MAGNITUDE).all()
-    if "_" in text or not in_range or matrix.shape[1] > limits.MAX_FEATURES + 1:
+def _load(rows: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The values, their indices, and how many each row has, if all are plainly written."""
+    text = " ".join([*rows, "0:0"]).replace(" ", "\n").replace("\t", "\n")  # Arrow needs one line
+    indices, values = (
+        np.from_dlpack(each.combine_chunks())[:-1] for each in parse(text, _PAIRS, ":").columns
+    )
+    counts = np.array([row.count(":") for row in rows], np.intc)
+    rising = np.diff(np.repeat(np.arange(len(rows)) * 2**32, counts) + indices) > 0
+    usual = (
+        (np.abs(values) <= limits.MAX_MAGNITUDE) & (indices >= 0) & (indices <= limits.MAX_FEATURES)
+    )
+    if "x" in text.lower() or not (rising.all() and usual.all()):  # Arrow reads hexadecimal
         raise ValueError("some row needs a closer look")
-    return matrix
+    return values, indices, counts
 
 
-def _mend(pairs: str, line: int) -> str:
-    """Return a row's pairs sorted and plainly spelled, or say what is wrong with them."""
+def _mend(pairs: str, line: int, found: Findings) -> str:
+    """Return a row's pairs sorted and plainly spelled, and say what is wrong with any."""
     values: dict[int, float] = {}
     for pair in pairs.split():
         digits, colon, text = pair.partition(":")
-        if digits == "qid":
-            continue
         value = parse_number(text, ".") if "," not in text else None
         if not colon or not digits.isdecimal():
             fault = "is not index:value with a whole index from 0 up"
@@ -134,5 +109,6 @@ def _mend(pairs: str, line: int) -> str:
         else:
             values[int(digits)] = value
             continue
-        raise InputError(f"line {line}: {quoted(pair)} {fault}")
+        found.fault(f"line {line}: {quoted(pair)} {fault}")
+        break
     return " ".join(f"{index}:{value!r}" for index, value in sorted(values.items()))

@@ -1,19 +1,57 @@
-"""The error for bad input, and users' text made fit for a terminal."""
+"""What is found in a file, the error for bad input, and users' text made fit for a terminal."""
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 
 # Controls, line separators, direction overrides, and surrogates (from undecodable file names).
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_MOST_BY_HAND = 20  # faults that no flag settles
+
+Path = str | os.PathLike[str]
+Flag = tuple[str, ...]  # its name, and its value if it takes one
 
 
 class InputError(ValueError):
-    """A file cannot be used. The message is one printable line that names the cause."""
+    """A file cannot be used. `flags` settle its faults, except those to be mended `by_hand`."""
 
-    def __init__(self, message: str) -> None:
-        super().__init__(printable(message))
+    def __init__(self, *lines: str, flags: Sequence[Flag] = (), by_hand: bool = True) -> None:
+        super().__init__("\n".join(map(printable, lines)))
+        self.flags, self.by_hand = flags, by_hand
+
+
+@dataclass
+class Findings:
+    """Reading goes on past a fault as if its flags had been given, so that one pass finds all."""
+
+    notices: list[str] = field(default_factory=list)
+    faults: dict[str, tuple[Flag, ...]] = field(default_factory=dict)
+    missing_cells: int = 0
+
+    def fault(self, text: str, *flags: Flag) -> None:
+        self.faults[text] = flags
+        if [*self.faults.values()].count(()) == _MOST_BY_HAND and not flags:
+            raise InputError("reading stopped here")
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[Findings]:
+    """Turn all that is wrong with a file into one `InputError` that starts with its name."""
+    found = Findings()
+    try:
+        yield found
+    except (InputError, OSError) as error:
+        found.faults[getattr(error, "strerror", None) or str(error)] = ()
+    except MemoryError:
+        found.faults["too large for this machine's memory"] = ()
+    if faults := [*found.faults]:
+        title = faults.pop() if len(faults) == 1 else f"{len(faults)} problems:"
+        lines = [f"  - {text}" for text in faults]
+        flags = [*dict.fromkeys(flag for each in found.faults.values() for flag in each)]
+        by_hand = not all(found.faults.values())
+        raise InputError(f"{path}: {title}", *lines, flags=flags, by_hand=by_hand)
 
 
 def printable(text: str) -> str:
@@ -26,20 +64,7 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def listed(texts: Iterable[str], most: int = 6) -> str:
-    """Quote the first few of `texts`."""
-    items = list(texts)
-    return ", ".join(map(quoted, items[:most])) + (", ..." if len(items) > most else "")
-
-
-@contextmanager
-def blaming(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Turn what goes wrong with a file into an `InputError` that starts with its name."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror or error}") from error
-    except MemoryError:
-        raise InputError(f"{path}: too large for this machine's memory") from None
+def listed(items: Iterable[str] | Iterable[int], most: int = 6) -> str:
+    """The first few texts, quoted, or line numbers."""
+    shown = [quoted(item) if isinstance(item, str) else str(item) for item in items]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if shown[most:] else "")

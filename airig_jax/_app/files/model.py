@@ -1,57 +1,52 @@
 """A trained linear classifier, and its file."""
 
-import math
-import os
+import json
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import msgspec
 import numpy as np
 
-from airig_jax._app.files.cells import meaning
-from airig_jax._app.files.columns import Column, TableSchema
-from airig_jax._app.files.dataset import Encoding
-from airig_jax._app.files.messages import InputError, blaming
-from airig_jax._storage.archive import read_archive, write_archive
+from ..._storage.archive import read_archive, write_archive
+from .cells import meaning
+from .messages import InputError, Path, blaming
+from .schema import Encoding
 
-_KIND, _VERSION = "model", 1
+_KIND, _VERSION = "model", 2
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Weights for the features that `encoding` gives, scaling included."""
+    """One row of weights for two classes, and otherwise one for each class against the rest."""
 
     encoding: Encoding
-    weights: np.ndarray
-    intercept: float
+    weights: np.ndarray  # for the features that `encoding` gives, scaling included
+    intercepts: np.ndarray
     C: float
 
-    def decision_function(self, features: Any) -> np.ndarray:
-        """Return each row's score, which is above zero for the positive class."""
-        return np.asarray(features @ np.asarray(self.weights) + float(self.intercept))
+    def scores(self, features: Any) -> np.ndarray:
+        """A column for each row of weights, above zero where its class is favoured."""
+        return np.column_stack([features @ row for row in self.weights]) + self.intercepts
 
-    def predict(self, features: Any) -> list[str]:
-        """Return each row's class as the training file spelled it."""
-        positive = self.decision_function(features) > 0
-        return [self.encoding.classes[side] for side in positive.tolist()]
-
-    def accuracy(self, features: Any, labels: np.ndarray) -> float:
-        """Return the share of rows whose class agrees with `labels` of -1 and +1."""
-        return float(np.mean((self.decision_function(features) > 0) == (labels > 0)))
+    def classify(self, features: Any) -> np.ndarray:
+        """Each row's place in the classes."""
+        scores = self.scores(features)
+        return scores.argmax(1) if len(self.weights) > 1 else (scores[:, 0] > 0).astype(int)
 
 
-def save_model(path: str | os.PathLike[str], model: Model) -> None:
+def signs(labels: Any, classes: tuple[str, ...]) -> list[np.ndarray]:
+    """For each row of a model's weights, +1 where the label is its class and −1 elsewhere."""
+    own = range(len(classes)) if len(classes) > 2 else [1]
+    return [np.where(labels == each, 1, -1).astype(np.int8) for each in own]
+
+
+def save_model(path: Path, model: Model) -> None:
     """Write `model` atomically. Raises `InputError`, leaving any earlier file as it was."""
-    encoding = model.encoding
-    header = {
-        "classes": encoding.classes,
-        "sparse": encoding.sparse,
-        "index_base": encoding.index_base,
-        "table": encoding.schema and asdict(encoding.schema),
-        "intercept": float(model.intercept),
-        "C": float(model.C),
-    }
-    vectors = {"weights": model.weights, "offset": encoding.offset, "scale": encoding.scale}
-    arrays = {name: np.asarray(each, float) for name, each in vectors.items() if each is not None}
+    header = asdict(model.encoding)
+    vectors = {name: header.pop(name) for name in ("offset", "scale")}
+    one = 0 if len(model.weights) == 1 else ...  # two classes are stored as in version 1
+    arrays = {"weights": model.weights[one]} | {k: v for k, v in vectors.items() if v is not None}
+    header |= {"intercept": model.intercepts[one].tolist(), "C": float(model.C)}
     with blaming(path):
         try:
             _build(header, arrays)
@@ -60,67 +55,42 @@ def save_model(path: str | os.PathLike[str], model: Model) -> None:
         write_archive(path, _KIND, _VERSION, header, arrays)
 
 
-def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read and check a model file. Raises `InputError`."""
+def load_model(path: Path) -> Model:
+    """Read and check a model file of any version. Raises `InputError`."""
     try:
-        header, arrays = read_archive(path, _KIND, _VERSION)
-    except OSError:
         with blaming(path):
-            raise
+            header, arrays = read_archive(path, _KIND, _VERSION)
     except (ValueError, OverflowError) as error:
         raise InputError(str(error)) from error
     try:
         return _build(header, arrays)
-    except KeyError as error:
-        raise InputError(f"{path} is a damaged model: it lacks {error}") from error
-    except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{path} is a damaged model: {error}") from error
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        lack = "it lacks " * isinstance(error, KeyError)
+        raise InputError(f"{path} is a damaged model: {lack}{error}") from error
 
 
 def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
-    weights, offset, scale = arrays["weights"], arrays.get("offset"), arrays.get("scale")
-    for name, array in arrays.items():
-        fits = array.dtype.kind == "f" and array.shape == (weights.size,) and array.size > 0
-        _require(fits and np.isfinite(array).all(), name)
-    sparse, base = header["sparse"], header["index_base"]
-    _require(isinstance(sparse, bool), "sparse")
-    _require(isinstance(base, int) and base in (0, 1), "index_base")
-    _require(scale is None or (scale > 0).all(), "scale")
-    _require((offset is None) == (scale is None or sparse), "offset")
-    classes = _texts(header["classes"], "classes")
-    _require(len(classes) == len(set(map(meaning, classes))) == 2, "classes")
-    schema = None if header["table"] is None else _build_schema(header["table"], weights.size)
-    encoding = Encoding((classes[0], classes[1]), weights.size, sparse, schema, base, offset, scale)
-    return Model(encoding, weights, _finite(header, "intercept"), _finite(header, "C"))
-
-
-def _build_schema(table: dict[str, Any], width: int) -> TableSchema:
-    names = _texts(table["names"], "names")
-    columns = tuple(
-        Column(
-            column["position"],
-            _finite(column, "fill"),
-            None if column["categories"] is None else _texts(column["categories"], "categories"),
-        )
-        for column in table["columns"]
-    )
-    places = [table["label"], *(column.position for column in columns)]
-    inside = all(isinstance(place, int) and 0 <= place < len(names) for place in places)
-    _require(inside and len(set(places)) == len(places), "position")
-    _require(sum(column.width for column in columns) == width, "columns")
-    return TableSchema(names, table["label"], columns, _texts(table["missing"], "missing"))
-
-
-def _texts(value: Any, name: str) -> tuple[str, ...]:
-    _require(isinstance(value, list | tuple) and all(isinstance(v, str) for v in value), name)
-    return tuple(value)
-
-
-def _finite(fields: dict[str, Any], name: str) -> float:
-    _require(isinstance(fields[name], int | float) and math.isfinite(fields[name]), name)
-    return float(fields[name])
-
-
-def _require(condition: Any, name: str) -> None:
-    if not condition:
-        raise ValueError(f"its {name!r} entry is not finite or does not fit the rest")
+    json.dumps(header, allow_nan=False)  # raises unless every number is finite
+    weights, scale = np.atleast_2d(arrays["weights"]), arrays.get("scale")
+    extras = {"width": weights.shape[1], "offset": arrays.get("offset"), "scale": scale}
+    encoding = msgspec.convert(header | extras, Encoding)
+    intercepts = np.atleast_1d(msgspec.convert(header["intercept"], float | list[float]))
+    count, width, table = len(encoding.classes), encoding.width, encoding.table
+    places = [table.label, *(column.position for column in table.columns)] if table else []
+    checks = {
+        "arrays": all(
+            each.dtype.kind == "f" and np.isfinite(each).all() for each in arrays.values()
+        ),
+        "classes": count == len(set(map(meaning, encoding.classes))) >= 2,
+        "weights": weights.shape == (count if count > 2 else 1, max(width, 1)),
+        "intercept": len(intercepts) == len(weights),
+        "scale": scale is None or (scale.shape == (width,) and scale.min() > 0),
+        "offset": np.shape(encoding.offset)
+        == (() if scale is None or encoding.sparse else (width,)),
+        "delimiter": len(encoding.reading.delimiter or ",") == 1,
+        "positions": not table or len({*places} & {*range(len(table.names))}) == len(places),
+        "columns": not table or sum(column.width for column in table.columns) == width,
+    }
+    if failed := [name for name, holds in checks.items() if not holds]:
+        raise ValueError(f"its {failed[0]!r} entry is not finite or does not fit the rest")
+    return Model(encoding, weights, intercepts, msgspec.convert(header["C"], float))

@@ -3,7 +3,12 @@
 import argparse
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Self
+
+from .cells import clean
+
+_MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null"})
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,13 @@ class ReadOptions:
     encoding: str | None = None
     index_base: int | None = None
 
+    @cached_property
+    def missing_marks(self) -> frozenset[str]:
+        return _MISSING | {clean(mark).casefold() for mark in self.missing}
+
+    def is_missing(self, text: str) -> bool:
+        return text.casefold() in self.missing_marks
+
     @classmethod
     def from_args(cls, args: argparse.Namespace) -> Self:
         """Collect the flags that `add_read_options` declared."""
@@ -37,12 +49,7 @@ def add_read_options(parser: argparse.ArgumentParser, *, training: bool = True) 
     add("--label", metavar="COLUMN", help=f"the column of labels (default: {default})")
     if training:
         add("--drop", action="append", metavar="COLUMN", help="leave a column out; repeatable")
-        add(
-            "--categorical",
-            action="append",
-            metavar="COLUMN",
-            help="one-hot encode a column whatever it holds; repeatable",
-        )
+        add("--categorical", action="append", metavar="COLUMN", help="one-hot encode; repeatable")
     add("--missing", action="append", metavar="TEXT", help="a mark of missing cells; repeatable")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
     add("--skip", type=_line_count, metavar="N", help="ignore the first N lines")

@@ -2,12 +2,11 @@
 
 import csv
 import io
-import os
 import re
 from collections.abc import Iterable, Sequence
 
-from airig_jax._app.files.messages import blaming, printable
-from airig_jax._storage.archive import atomic_write
+from ..._storage.archive import atomic_write
+from .messages import Path, blaming, printable
 
 _HARMLESS = re.compile(r"[+-]([\d.,]+([eE][+-]?\d+)?)?")
 
@@ -33,9 +32,7 @@ def format_predictions(labels: Sequence[str], scores: Iterable[float]) -> str:
     return text.getvalue()
 
 
-def write_predictions(
-    path: str | os.PathLike[str], labels: Sequence[str], scores: Iterable[float]
-) -> None:
+def write_predictions(path: Path, labels: Sequence[str], scores: Iterable[float]) -> None:
     """Write `format_predictions` atomically, in UTF-8. Raises `InputError`."""
     with blaming(path), atomic_write(path) as file:
         file.write(format_predictions(labels, scores).encode())

@@ -3,53 +3,66 @@
 import bz2
 import codecs
 import gzip
-import io
+import mmap
 import os
 import re
+import tempfile
 import zlib
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
+from typing import IO, Any
 
-from airig_jax._app.files import limits
-from airig_jax._app.files.messages import InputError, quoted
-from airig_jax._app.files.options import ReadOptions
+from . import limits
+from .messages import Findings, InputError, Path, blaming, quoted
+from .options import ReadOptions
 
 _BLOCK = 2**22
 _BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),  # before UTF-16, whose mark starts it
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8": (codecs.BOM_UTF8,),
 }
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
-    b"\xfd7zXZ": "an xz archive",
-    b"\x93NUMPY": "a NumPy array",
-    b"PAR1\x15": "a Parquet file",
-    b"%PDF-": "a PDF document",
+    "a zip archive or a spreadsheet": "PK\x03\x04|\xd0\xcf\x11\xe0",
+    "an xz, zstd, 7z or tar archive": "\xfd7zXZ|\\(\xb5/\xfd|7z\xbc\xaf|(?s:.{257})ustar[\0 ]",
+    "a NumPy array": "\x93NUMPY",
+    "a Parquet file": "PAR1\x15",
+    "a PDF document": "%PDF-",
+    "JSON": r'\s*(\[\s*[\[{]|\{\s*")',
+    "a web page or XML": r"(?i)\s*<(\?xml|!doctype|html)",
+    "Weka's ARFF": r"(?i)(\s*%[^\r\n]*[\r\n])*\s*@relation\s",
+    "a Git LFS pointer to the data, which `git lfs pull` fetches": r"version \S+git-lfs\S+\s+oid ",
 }
+# Western text has accents here and there; other scripts and UTF-8 have runs of high bytes.
+_NOT_WESTERN = re.compile(
+    rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2-\xdf][\x80-\xbf]"
+    rb"|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])"
+)
 
 
 @dataclass(frozen=True)
 class Source:
-    """A text file held in memory, so that a pipe too can be read more than once."""
+    """An open text file, which can be read again and again, and what has been found in it."""
 
-    data: bytes
+    file: IO[bytes]
+    options: ReadOptions
+    found: Findings
     encoding: str
     skip: int
 
     def lines(self) -> Iterator[str]:
         """Yield the lines from number `skip + 1` on, free of NULs."""
-        with io.TextIOWrapper(io.BytesIO(self.data), self.encoding) as text:
+        with _text(self.file, self.encoding) as text:
             for line in islice(text, self.skip, None):
                 # Joined files have a byte-order mark inside; DOS ends a file with Ctrl-Z.
                 yield line.strip("\ufeff\x1a").replace("\0", " ")
 
+    @cached_property
     def head(self) -> list[str]:
-        """Return enough of the first lines to tell the layout."""
+        """Enough of the first lines to tell the layout."""
         lines, size = [], 0
         for line in self.lines():
             lines.append(line)
@@ -58,104 +71,98 @@ class Source:
                 break
         return lines
 
-
-def open_source(path: str | os.PathLike[str], options: ReadOptions, notices: list[str]) -> Source:
-    """Load a file and find its encoding."""
-    data = _read_bytes(path)
-    source = Source(data, _find_encoding(data, options.encoding, notices), options.skip or 0)
-    if not any(line.strip() for line in source.lines()):
-        raise InputError("the file is empty" + (" after --skip" if options.skip else ""))
-    return source
+    @property
+    def block_lines(self) -> int:
+        """How many lines to parse at once."""
+        return max(256, _BLOCK * len(self.head) // (len("".join(self.head)) + 50 * len(self.head)))
 
 
-def _read_bytes(path: str | os.PathLike[str]) -> bytes:
-    with open(path, "rb") as file:
-        start = file.peek(10)
-        if start.startswith(b"\x1f\x8b"):
-            unpack = gzip.open
-        elif re.match(rb"BZh\d(1AY&SY|\x17rE8P)", start):
-            unpack = bz2.open  # type: ignore[assignment]
-        else:
-            return _read_limited(file)
-        try:
-            with unpack(file) as unpacked:
-                return _read_limited(unpacked)
-        except (EOFError, OSError, zlib.error) as error:
-            raise InputError(f"the compressed file is damaged or cut short ({error})") from None
+@contextmanager
+def open_source(path: Path, options: ReadOptions, trained: str | None = None) -> Iterator[Source]:
+    """Open a file and find its encoding, which may be the one of the `trained` file."""
+    with blaming(path) as found, open(path, "rb") as given, ExitStack() as stack:
+        file: IO[bytes] = given
+        limits.check(os.fstat(file.fileno()).st_size, limits.MAX_BYTES, "bytes")
+        packed = re.match(rb"(\x1f\x8b)|BZh\d(1AY&SY|\x17rE8P)", given.peek(10))
+        if packed or not os.path.isfile(path):
+            stream = (gzip if packed[1] else bz2).open(file) if packed else file
+            file = _copy(stream, stack.enter_context(tempfile.TemporaryFile()))
+        encoding = _find_encoding(file, options.encoding, trained, found)
+        source = Source(file, options, found, encoding, options.skip or 0)
+        if not "".join(source.head).strip():
+            raise InputError("the file is empty" + (" after --skip" if options.skip else ""))
+        yield source
 
 
-def _read_limited(file: io.BufferedIOBase) -> bytes:
-    content = io.BytesIO()
-    while block := file.read(_BLOCK):
-        if not content.tell():
-            _refuse_binary(block[:4096])
-        content.write(block)
-        if content.tell() > limits.MAX_BYTES:
-            raise InputError(f"the text is longer than the limit of {limits.MAX_BYTES:,} bytes")
-    return content.getvalue()
+def _text(file: IO[bytes], encoding: str, errors: str = "strict") -> IO[str]:
+    os.lseek(file.fileno(), 0, os.SEEK_SET)
+    return open(file.fileno(), encoding=encoding, errors=errors, closefd=False)
 
 
-def _refuse_binary(start: bytes) -> None:
-    for magic, name in _OTHER_FORMATS.items():
-        if start.startswith(magic):
-            raise InputError(f"this is {name}: unpack it, or save it as CSV or LIBSVM text")
-    text = start.decode(_marked_encoding(start) or "latin-1", "replace")
+def _copy(stream: Any, copy: IO[bytes]) -> IO[bytes]:
+    try:
+        while block := stream.read(_BLOCK):
+            if not copy.tell():
+                _refuse_other_formats(block)
+            limits.check(copy.tell() + copy.write(block), limits.MAX_BYTES, "bytes")
+    except (EOFError, OSError, zlib.error) as error:
+        if getattr(error, "errno", None):  # the disk's fault, not the file's
+            raise
+        raise InputError(f"the compressed file is damaged or cut short ({error})") from None
+    copy.seek(0)
+    return copy
+
+
+def _refuse_other_formats(start: bytes) -> None:
+    text = start.decode(_marked_encoding(start) or "latin-1", "replace").lstrip("\ufeff")
+    for name, pattern in _OTHER_FORMATS.items():
+        if re.match(pattern, text):
+            raise InputError(f"this is {name}; airig reads CSV and LIBSVM text")
+    text = text[:4096]
     controls = len(re.findall("[\x01-\x08\x0e-\x19\x1c-\x1e]", text))
     if controls > len(text) / 50 or text.count("\0") > 0.7 * len(text):
         raise InputError("this is binary data, not CSV or LIBSVM text")
 
 
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
+def _marked_encoding(start: bytes, asked: str | None = None) -> str | None:
+    # A byte-order mark outranks the flag, which may be meant for the run's other file.
+    marked = [name for name, marks in _BYTE_ORDER_MARKS.items() if start.startswith(marks)]
+    if marked or asked:
+        return marked[0] if marked else asked
     # Without a mark, UTF-16 shows in the zero half of each digit and delimiter.
-    even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
-    if max(even, odd) > max(4 * min(even, odd), min(len(data), 4096) / 6):
+    even, odd = start[0:4096:2].count(0), start[1:4096:2].count(0)
+    if max(even, odd) > max(4 * min(even, odd), min(len(start), 4096) / 6):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
 
-def _find_encoding(data: bytes, asked: str | None, notices: list[str]) -> str:
-    marked = _marked_encoding(data)
-    # A byte-order mark outranks the flag, which may be meant for the run's other file.
-    declared = marked if data.startswith(tuple(_BYTE_ORDER_MARKS)) else asked or marked
+def _find_encoding(file: IO[bytes], asked: str | None, trained: str | None, found: Findings) -> str:
+    _refuse_other_formats(start := file.read(2**16))
+    declared = _marked_encoding(start, asked)
     encoding = declared or "utf-8"
-    line = _first_undecodable_line(data, encoding)
-    if line is None:
+    if not (line := _first_undecodable_line(file, encoding)):
         return encoding
-    if not declared and _looks_western(data):
-        notices.append(
-            f"line {line} is not UTF-8, so the file is read as Windows-1252; "
-            "if letters look wrong, name the code page with --encoding"
-        )
-        return "cp1252"
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        guess = None if declared else trained or (None if _NOT_WESTERN.search(data) else "cp1252")
+    if guess and not _first_undecodable_line(file, guess):
+        text = f"line {line} is not UTF-8, so the file is read as {guess}"
+        found.notices.append(f"{text}; if letters look wrong, name the code page with --encoding")
+        return guess
     raise InputError(
         f"line {line} is not valid {encoding} text: name the file's encoding with --encoding "
         "(such as cp1252, cp1251, shift_jis or gbk), or save it as UTF-8"
     )
 
 
-def _first_undecodable_line(data: bytes, encoding: str) -> int | None:
+def _first_undecodable_line(file: IO[bytes], encoding: str) -> int | None:
     try:
-        with io.TextIOWrapper(io.BytesIO(data), encoding) as text:
-            while text.read(_BLOCK):
+        with _text(file, encoding) as text:
+            while text.read(2**16):
                 pass
     except LookupError:
-        raise InputError(f"--encoding {quoted(encoding)} is not a known text encoding") from None
+        raise InputError(f"{quoted(encoding)} is not a known text encoding") from None
     except UnicodeError:
-        try:
-            with io.TextIOWrapper(io.BytesIO(data), encoding, "replace") as text:
-                return next((n for n, line in enumerate(text, 1) if "\ufffd" in line), 1)
-        except UnicodeError:
-            return 1
+        with suppress(UnicodeError), _text(file, encoding, "replace") as text:
+            return next((n for n, line in enumerate(text, 1) if "\ufffd" in line), 1)
+        return 1
     return None
-
-
-def _looks_western(data: bytes) -> bool:
-    """Western text has accents here and there; other scripts and UTF-8 have runs of high bytes."""
-    return (
-        not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data)
-        and not re.search(rb"(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])", data)
-        and data.decode("utf-8", "ignore").isascii()
-    )

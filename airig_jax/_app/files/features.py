@@ -1,0 +1,170 @@
+"""A table's columns as numbers or categories, in training and in any later file."""
+
+import re
+import statistics
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy import sparse
+
+from . import limits
+from .cells import finder, is_number, parse_number, unit_of
+from .messages import Flag, listed, quoted
+from .schema import Column, Reading
+from .table import Table
+
+_USUAL_DECIMAL = {",": ".", ";": ","}  # by delimiter
+_FEW_MARKS = 3  # different words among numbers, which may all stand for a missing cell
+_BLOCK_CELLS = 2**16  # are transposed within the processor's cache
+
+
+def find_decimal(table: Table, places: Sequence[int], trained: Reading) -> Any:
+    """The one decimal mark that fits the numbers in these columns, or None if none has a mark."""
+    proof: dict[str, str] = {}
+    doubt: dict[str, str] = {}
+    delimiter, asked = table.dialect.delimiter, table.options.decimal
+    usual = _USUAL_DECIMAL.get(delimiter)
+    for mark in "" if asked else ",.":
+        if mark == "." and not (proof or doubt or "," in (usual, trained.decimal)):
+            # Nothing speaks for a comma.
+            return "." if re.search(r"\.\d", "".join(table.source.head)) else None
+        for row, place in _cells_with(mark, table, places):
+            text = table.cell(row, place)
+            fits = [each for each in ".," if parse_number(text, each, unit_of(text)) is not None]
+            if len(fits) == 1:
+                proof.setdefault(fits[0], _where(table, [row], place))
+                break
+            if fits and mark not in doubt:
+                doubt[mark] = _where(table, [row], place)
+    if len(proof) == 2:
+        text = f"{proof['.']} has a decimal point but {proof[',']} a decimal comma: mend one"
+        table.found.fault(f"{text}, or pass --categorical for a column that holds no numbers")
+    for mark, where in proof.items():
+        if trained.decimal not in (None, mark):
+            table.found.notices.append(f"{where} shows the decimal mark {mark!r}, unlike training")
+        return mark
+    alike = delimiter == trained.delimiter or usual in (None, trained.decimal)
+    if settled := asked or (alike and trained.decimal):
+        return settled
+    if unsure := doubt.get(",") or ("," in (usual, trained.decimal) and doubt.get(".")):
+        text = f"{unsure} could have a decimal mark or a thousands mark: pass --decimal . or ,"
+        table.found.fault(text, ("--decimal", usual or "."))
+    return (usual or ".") if doubt else None
+
+
+def _holds(cells: pa.ChunkedArray, mark: str) -> bool:
+    """A search of the bytes themselves, which is many times quicker than one for each cell."""
+    return any(mark.encode() in bytes(chunk.buffers()[2] or b"") for chunk in cells.chunks)
+
+
+def _cells_with(mark: str, table: Table, places: Sequence[int]) -> Iterator[tuple[int, int]]:
+    for place in places:
+        if (mark == "." or place not in table.plain) and _holds(cells := table.text(place), mark):
+            hits = pc.match_substring_regex(cells, rf"^[^a-zA-Z]*\{mark}\d").combine_chunks()
+            yield from ((row.as_py(), place) for row in pc.indices_nonzero(hits))
+
+
+def _where(table: Table, rows: Any, place: int) -> str:
+    lines = listed([table.lines[row] for row in rows], 3)
+    return f"line {lines}, column {table.title(place)}: {quoted(table.cell(rows[0], place))}"
+
+
+class Numbers:
+    """A column's `values`, NaN for a missing cell or a word, and its `words` with their `rows`."""
+
+    def __init__(self, table: Table, place: int, decimal: str, unit: str | None = None) -> None:
+        """Without a `unit`, it is the sign that most of the different numbers carry."""
+        self._table, self.place, options = table, place, table.options
+        self.words, self.rows, self.unit = [], np.zeros(0, int), ""
+        self.values: Any = _plain_numbers(table, place, decimal)
+        if self.values is None:
+            texts, places, _ = table.distinct(place)
+            signs = [unit_of(text) for text in texts[:200] if is_number(text)]
+            self.unit = unit = statistics.mode(signs or [""]) if unit is None else unit
+            read = [
+                np.nan if options.is_missing(t) else parse_number(t, decimal, unit) for t in texts
+            ]
+            self.values = np.array(read, float)[places]
+            self.words = [text for text, number in zip(texts, read, strict=True) if number is None]
+            self.rows = np.flatnonzero(np.take([number is None for number in read], places))
+        for number in {parse_number(mark, decimal) for mark in options.missing_marks} - {None}:
+            self.values[self.values == number] = np.nan
+
+    def checked(self, classes: Sequence[str], otherwise: Sequence[Flag] = ()) -> np.ndarray:
+        """The values. Infinity is a fault, and so are words: marks of a gap, or `otherwise`."""
+        table, place = self._table, self.place
+        if self.words:
+            named = {text.casefold() for text in (*classes, *table.names)}
+            marks = [("--missing", word) for word in self.words if word.casefold() not in named]
+            table.found.fault(
+                f"{_where(table, self.rows, place)} is not a number, in a column of numbers. Mend "
+                f"it, or pass --missing {quoted(self.words[0])} if it marks a missing cell"
+                + (f", or --categorical {table.title(place)} for categories" if otherwise else "")
+                + "; if this line is the real header, pass --skip N" * int(self.rows[0] == 0),
+                *(marks if len(self.words) <= _FEW_MARKS else otherwise),
+            )
+        if len(huge := np.flatnonzero(np.abs(self.values) > limits.MAX_MAGNITUDE)):
+            text = f"is infinite or over the limit of {limits.MAX_MAGNITUDE:g}"
+            marks = [("--missing", table.cell(row, place)) for row in huge.tolist()]
+            table.found.fault(f"{_where(table, huge, place)} {text}", *marks)
+            self.values[huge] = 0
+        return self.values
+
+
+def _plain_numbers(table: Table, place: int, decimal: str) -> np.ndarray | None:
+    """Arrow's quick reading, if it takes every cell that is not missing."""
+    cells = table.text(place) if decimal == "," else table.columns[place]
+    with suppress(pa.ArrowInvalid):
+        if place not in table.plain:
+            if decimal == "," and _holds(cells, "."):
+                return None
+            cells = pc.replace_substring(cells, ",", ".") if decimal == "," else cells
+            cells = pc.ascii_lower(pc.ascii_trim_whitespace(cells))
+            gaps = pc.is_in(cells, pa.array(table.options.missing_marks, pa.string()))
+            cells = pc.if_else(gaps, None, cells).cast(pa.float64())
+        return np.concatenate(
+            [each if each.null_count else np.from_dlpack(each) for each in cells.chunks]
+        )
+    return None
+
+
+def coded(table: Table, place: int, categories: Sequence[str]) -> np.ndarray:
+    """Each row's category, or −1 for one that was not seen in training."""
+    cells = table.distinct(place)
+    texts = ["" if table.options.is_missing(text) else text for text in cells.texts]
+    codes = [-1 if code is None else code for code in map(finder(categories), texts)]
+    table.found.missing_cells += int(np.take([not text for text in texts], cells.places).sum())
+    if unseen := [text for text, code in zip(texts, codes, strict=True) if text and code < 0]:
+        text = (
+            f"column {table.title(place)} has categories unseen in training ({listed(unseen, 3)})"
+        )
+        table.found.notices.append(f"{text}, which set none of its features")
+    return np.take(codes, cells.places)
+
+
+def assemble(table: Table, read: Sequence[tuple[Column, np.ndarray]], as_sparse: bool) -> Any:
+    """Lay the columns side by side, with missing numbers filled in and categories one-hot."""
+    count, width = len(table.lines), sum(column.width for column, _ in read)
+    limits.check(width, limits.MAX_FEATURES, "features")
+    limits.check(0 if as_sparse else count * width, limits.MAX_DENSE_CELLS, "cells")
+    for column, values in read:
+        if column.categories is None:
+            table.found.missing_cells += int((gaps := np.isnan(values)).sum())
+            values[gaps] = column.fill
+    if as_sparse:
+        return sparse.hstack([_sparse(*each) for each in read], format="csr")
+    dense, step = np.empty((count, width)), max(256, _BLOCK_CELLS // width)
+    for span in (slice(start, start + step) for start in range(0, count, step)):
+        rows = [v[span] == np.c_[: c.width] if c.categories else v[span] for c, v in read]
+        dense[span] = np.vstack(rows).T
+    return dense
+
+
+def _sparse(column: Column, values: np.ndarray) -> Any:
+    if column.categories is None:
+        return sparse.csr_array(values[:, None])
+    return sparse.eye_array(column.width + 1, column.width, format="csr")[values]  # −1 gives zeros

@@ -1,0 +1,153 @@
+"""Learning from a training table which column holds the labels, and what the others hold."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from . import limits
+from .features import Numbers, assemble, coded, find_decimal
+from .messages import InputError, listed
+from .schema import Column, Dataset, Encoding, Reading, TableSchema
+from .table import Table
+
+_Read = tuple[Column, np.ndarray]
+_LABEL_NAME = re.compile(r"(?i)(.*[ _.-])?(label|target|outcome)s?|class|y|diagnosis|survived")
+_ID_NAME = re.compile(r"(?i:(.*[ _.-])?id([ _.-].*)?|index|row.?(no|number))|.*[a-z\d](Id|ID)")
+_INDEX_NAME = re.compile(r"(Unnamed: 0(\.\d+)?)?")  # what pandas and R call their row names
+_DISGUISES = {
+    "dates or times": r"\d{1,4}[-/. ](\d\d?|\w{3,9})[-/. ]\d.*|\d{4}-\d\d|\d+:\d\d.*|\w+ \d+, \d+",
+    "numbers with a unit": r"[^\w\s][-+]?[\d.,]+\W?|[-+]?[\d.,]+ ?\D{0,12}|[A-Z]{3} ?[\d.,]+",
+}
+
+
+def fit_table(table: Table, reading: Reading) -> Dataset:
+    """Choose the label, and learn each other column's kind, mean or categories."""
+    options, found, earlier = table.options, table.found, dict(table.found.faults)
+    dropped = {table.find(name, "--drop") for name in options.drop}
+    forced = {table.find(name, "--categorical") for name in options.categorical}
+    present = [place for place in range(len(table.names)) if not table.is_blank(place)]
+    kept = [place for place in present if place not in dropped]
+    if len(kept) < 2:
+        raise InputError(
+            f"training needs a column of labels and one of features, but there are {len(kept)} "
+            f"in all. If {table.dialect.delimiter!r} is not the delimiter, pass --delimiter"
+        )
+    label = kept[-1] if options.label is None else table.find(options.label, "--label")
+    kept, texts = [place for place in kept if place != label], table.distinct(label)
+    classes = texts.classes(options)
+    if unfit := texts.why_not_labels(options):
+        advice = "" if table.has_header else ", and --header reads the first row as names"
+        found.fault(f"{unfit}. They are column {table.title(label)}: --label picks another{advice}")
+    labels = None if unfit else texts.numbered(classes, options, found)
+    decimal = find_decimal(table, [place for place in kept if place not in forced], reading)
+    fits = [
+        _categories(table, p, True) if p in forced else _fit(table, p, decimal, classes)
+        for p in kept
+    ]
+    read = [fit for fit in fits if fit]
+    if options.label is None and (other := _likelier_label(table, kept, label, unfit)) is not None:
+        text = (
+            f"column {table.title(other)} may hold the labels, not the last, {table.title(label)}"
+        )
+        if found.faults:  # the other faults depend on the choice
+            flag, found.faults = table.flag("--label", other), earlier
+            found.fault(f"{text}, where {unfit}" if unfit else text, flag)
+            table.options = replace(options, label=flag[1])
+            return fit_table(table, reading)
+        found.notices.append(f"{text}: if so, pass --label {table.title(other)}")
+    ids = [column.position for column, values in read if _is_id(table, column, values)]
+    for place in ids:
+        text = (
+            f"column {table.title(place)} looks like an ID but is used: --drop {table.title(place)}"
+        )
+        found.notices.append(f"{text} leaves it out")
+        if found.faults and len(ids) < len(read):
+            found.fault(found.notices[-1], table.flag("--drop", place))
+    if not read:
+        raise InputError("no column is left to serve as a feature")
+    columns, names = tuple(column for column, _ in read), table.names[: max(present[-1], label) + 1]
+    width = sum(column.width for column in columns)
+    sparse = width > max(1000, 4 * len(read)) or width * len(table.lines) > limits.MAX_DENSE_CELLS
+    reading = replace(
+        reading, delimiter=table.dialect.delimiter, decimal=decimal, single_quotes=True
+    )
+    schema = TableSchema(names, label, columns, tuple(options.missing))
+    encoding = Encoding(classes, width, sparse, reading, schema)
+    return Dataset(assemble(table, read, sparse), labels, encoding, names[label] or label + 1)
+
+
+def _likelier_label(table: Table, others: list[int], last: int, unfit: str) -> int | None:
+    """A column that is named like the labels; or, if the last cannot be them, one of the first."""
+    named = [place for place in (last, *others) if _LABEL_NAME.fullmatch(table.names[place])]
+    for place in named or (others[:2] if unfit else []):
+        texts = table.distinct(place)
+        if (named or 2 * len(texts.texts) <= len(texts.lines)) and not texts.why_not_labels(
+            table.options
+        ):
+            return None if place == last else place
+    return None
+
+
+def _is_id(table: Table, column: Column, values: np.ndarray) -> bool:
+    """Whole numbers that are named like an ID, or count the rows."""
+    counts = (
+        len(values) >= 10 and values[-1] - values[0] == len(values) - 1 and np.diff(values).all()
+    )
+    alike = counts or _ID_NAME.fullmatch(table.names[column.position])
+    return bool(alike and column.categories is None and not np.any(values % 1 > 0))
+
+
+def _fit(table: Table, place: int, decimal: str | None, classes: tuple[str, ...]) -> _Read | None:
+    read, title = Numbers(table, place, decimal or "."), table.title(place)
+    numbers = read.values[~np.isnan(read.values)]
+    unnamed = all(map(_INDEX_NAME.fullmatch, table.names[: place + 1])) and any(
+        table.names[place:-1]
+    )
+    index = unnamed and bool(read.words or np.all(numbers == numbers.round()))
+    if index or not (len(numbers) or read.words):
+        why = "holds row names or numbers" if index else "has no values"
+        table.found.notices.append(f"left out column {title}, which {why}")
+        return None
+    # Words must outnumber numbers, in cells and in variety, or they count as strays.
+    if len(read.rows) > len(numbers) and len(read.words) >= len(np.unique(numbers)):
+        return _categories(table, place, False)
+    mend = "--drop" if read.words and _is_too_varied(table, place) else "--categorical"
+    values = read.checked(classes, [table.flag(mend, place)])
+    if read.unit:
+        table.found.notices.append(f"read column {title} as numbers, without their {read.unit!r}")
+    span = float(numbers.min()), float(numbers.max())
+    return Column(place, float(np.nanmean(values)), unit=read.unit, span=span), values
+
+
+def _is_too_varied(table: Table, place: int) -> bool:
+    column = table.distinct(place)
+    filled = [not table.options.is_missing(text) for text in column.texts]
+    texts, rows = sum(filled), np.take(filled, column.places).sum()
+    named = texts == rows > 2 and _ID_NAME.fullmatch(table.names[place])
+    return bool(named or (texts >= 10 and texts > 0.9 * rows) or texts > max(100, rows / 2))
+
+
+def _categories(table: Table, place: int, forced: bool) -> _Read | None:
+    texts = ["" if table.options.is_missing(text) else text for text in table.distinct(place).texts]
+    spellings, words = {text.casefold(): text for text in texts[::-1]}, [*filter(None, texts)]
+    title, what = table.title(place), ""
+    for kind, pattern in () if forced else _DISGUISES.items():
+        if not what and 2 * sum(bool(re.fullmatch(pattern, word)) for word in words) > len(words):
+            what = (
+                f"holds {kind} ({listed(words[:3])}), whose order is lost unless they are numbers"
+            )
+    if not forced and _is_too_varied(table, place):
+        text = f"column {title} {what or 'looks like an ID'}; it has {len(words)} different texts"
+        advice = (
+            f"Pass --drop {title} to leave it out, or --categorical {title} to one-hot encode it"
+        )
+        table.found.fault(f"{text}. {advice}", table.flag("--drop", place))
+        return None
+    if what:
+        advice = f"Write them as plain numbers, or pass --drop {title}"
+        table.found.notices.append(f"column {title} is one-hot encoded, but {what}. {advice}")
+    if merged := [word for word in words if spellings[word.casefold()] != word]:
+        table.found.notices.append(f"column {title}: ignored the letter case of {listed(merged)}")
+    categories = tuple(sorted(spellings.values()))
+    return Column(place, categories=categories), coded(table, place, categories)
