@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._problem.agents import sweep
 from .._problem.bound import BoundProblem
+from .._problem.meshes import apart_from_callers_mesh, brought, mesh_of
 from .._problem.problem import Problem, prepare
 from .._problem.result import History, Result, Status
 from .._problem.trees import (
@@ -42,11 +43,13 @@ class RunState:
     memory: PyTree
 
 
+@apart_from_callers_mesh
 def init(problem: Problem, x0: PyTree, method: Method) -> RunState:
     """The state before the first epoch, for a loop of your own around `step`."""
     return _init(*_prepared(problem, x0, method))
 
 
+@apart_from_callers_mesh
 def step(
     problem: Problem, state: RunState, method: Method, *, shuffle: int | Array | None = None
 ) -> RunState:
@@ -55,6 +58,7 @@ def step(
     return _step(problem, state, method, _shuffle_key(shuffle))
 
 
+@apart_from_callers_mesh
 def run(
     problem: Problem,
     x0: PyTree,
@@ -98,7 +102,8 @@ def _prepared(problem: Problem, x0: PyTree, method: Method) -> tuple[Problem, Py
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as AIRIG(0.1, 1.0), not {method!r}")
     problem, x0 = prepare(problem, x0)
-    return problem, x0, cast_floats(method._prepared(problem, x0), dtype_of(x0))._read(x0)
+    method = cast_floats(method._prepared(problem, x0), dtype_of(x0))._read(x0)
+    return problem, x0, brought(method, mesh_of(problem))
 
 
 def _checked_state(state: Any) -> RunState:

@@ -11,9 +11,9 @@ from jax.tree_util import Partial
 
 from .._problem.agents import Agent
 from .._problem.bound import BoundProblem
+from .._problem.functions import read_anywhere
 from .._problem.problem import Problem
 from .._problem.trees import PyTree, as_floats, as_partial, replace, require
-from .._tracing.reading import read
 
 Schedule = Callable[[Array], Any]
 
@@ -34,7 +34,7 @@ class Method(ABC):
         return replace(
             self,
             **{
-                name: read(value, x0 if name == "projection" else k)
+                name: read_anywhere(value, x0 if name == "projection" else k)
                 for name, value in vars(self).items()
                 if isinstance(value, Partial)
             },

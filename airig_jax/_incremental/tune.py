@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from .._problem.bound import BoundProblem
+from .._problem.meshes import apart_from_callers_mesh, brought
 from .._problem.problem import Problem, prepare
 from .._problem.records import data_leaves
 from .._problem.result import Status
@@ -109,6 +110,7 @@ class Search:
         return AIRIG(*numbers, penalty=self._penalties[place])  # type: ignore[misc]
 
 
+@apart_from_callers_mesh
 def tune(
     problem: Problem,
     x0: PyTree,
@@ -160,6 +162,8 @@ def tune(
     listed = [axis.shape for axis in (axes.b, axes.r) if np.ndim(axis)]
     more_axes = sum(listed, ()) + (() if isinstance(penalty, str) else (len(penalties),))
     axes, mesh = cast_floats(axes, dtype_of(x0)), _checked_mesh(mesh, problem)
+    if mesh is not None:
+        problem, x0, axes = brought((problem, x0, axes), mesh)
     grid = {"penalties": penalties, "more_axes": more_axes, "batch_size": batch_size, "mesh": mesh}
     search = functools.partial(_tune, problem, x0, axes, np.int32(epochs), **grid)
     if not progress:

@@ -7,13 +7,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._tracing.reading import read
+from .._tracing.reading import Traced, read
+from .meshes import callers_mesh
 from .records import data_leaves
 from .sets import Projection, Set
 from .sparse import TracedRecord, is_sparse
 from .terms import Term
 from .trees import PyTree, replace
 from .variables import Variables
+
+
+def read_anywhere(fn: Callable[..., Any], *arguments: Any, owner: Any = None) -> Traced:
+    """`read` with no mesh, which suits arrays of any; or with the caller's, if `fn` needs that."""
+    try:
+        return read(fn, *arguments, owner=owner)
+    except (ValueError, RuntimeError) as error:
+        if "mesh" not in str(error).lower():
+            raise
+    with callers_mesh():
+        return read(fn, *arguments, owner=owner)
 
 
 def read_term(term: Term, label: str, variables: Variables) -> Term:
@@ -29,7 +41,7 @@ def read_term(term: Term, label: str, variables: Variables) -> Term:
 
     records = [] if term.data is None else [jax.tree.map(one_record, term.data, is_leaf=is_sparse)]
     try:
-        return replace(term, fn=read(rows, variables.abstract, *records, owner=term.fn))
+        return replace(term, fn=read_anywhere(rows, variables.abstract, *records, owner=term.fn))
     except (TypeError, ValueError, LookupError, AttributeError) as error:
         given = f"x of shape {variables.structure.unflatten(variables.shapes)}"
         if records:
@@ -68,6 +80,6 @@ def map_domain(fn: Callable[[Set | None, PyTree], Any], domain: PyTree, x: PyTre
 
 def read_domain(domain: PyTree, variables: Variables) -> PyTree:
     def read_set(set_: Set | None, part: PyTree) -> Set | None:
-        return Projection(read(set_.fn, part)) if isinstance(set_, Projection) else set_
+        return Projection(read_anywhere(set_.fn, part)) if isinstance(set_, Projection) else set_
 
     return map_domain(read_set, domain, variables.abstract)

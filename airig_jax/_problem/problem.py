@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from .._tracing.context import on_host
 from .functions import read_domain, read_term
+from .meshes import brought, mesh_of
 from .records import checked_term, count_records, data_leaves
 from .sets import Projection, Set
 from .sparse import is_sparse
@@ -130,7 +131,10 @@ def prepare(problem: Problem, x0: PyTree) -> tuple[Problem, PyTree]:
     if getattr(problem, "_variables", None) is not None:
         return problem, _checked_start(x0)[0]
     problem, x0 = place(problem, x0)
-    return read_functions(problem, x0), x0
+    read = read_functions(problem, x0)
+    prepared = brought(read, mesh_of(problem))  # for what the functions close over
+    vars(prepared)["_memo"] = vars(read)["_memo"]
+    return prepared, x0
 
 
 def read_functions(problem: Problem, x: PyTree) -> Problem:
@@ -147,10 +151,10 @@ def place(problem: Problem, x0: PyTree) -> tuple[Problem, PyTree]:
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     x0, dtype = _checked_start(x0)
     if not on_host():
-        return cast_floats(problem, dtype), x0
+        return cast_floats(brought(problem, mesh_of(problem)), dtype), x0
     placed = vars(problem).setdefault("_placed", {})
     if dtype not in placed:
-        placed[dtype] = cast_floats(problem, dtype)
+        placed[dtype] = cast_floats(brought(problem, mesh_of(problem)), dtype)
         if problem._layout is None:
             # Terms often share their data, and then also share its copy.
             leaves, structure = jax.tree.flatten(placed[dtype])

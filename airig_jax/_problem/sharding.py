@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._tracing.context import on_host
+from .meshes import automatic, no_mesh
 from .problem import Layout, Problem, labelled_terms, with_terms
 from .records import count_records
 from .sparse import SparseMatrix, is_sparse
@@ -18,6 +19,7 @@ from .terms import Term, WeightedTerm
 from .trees import replace
 
 
+@no_mesh()
 def shard(problem: Problem, mesh: Mesh, *, local: bool = False) -> Problem:
     """The same problem, with each device of a one-axis mesh holding only its own agents' records.
 
@@ -43,10 +45,9 @@ def shard(problem: Problem, mesh: Mesh, *, local: bool = False) -> Problem:
 
 
 def one_axis_mesh(mesh: Mesh, caller: str) -> Mesh:
-    """The same devices on an axis that the compiler shards over by itself."""
     if not isinstance(mesh, Mesh) or len(mesh.axis_names) != 1:
         raise ValueError(f"{caller} needs a mesh with one axis, but got {mesh!r}")
-    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
+    return automatic(mesh)
 
 
 def _split_sizes(total: int, parts: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._problem.bound import BoundProblem
+from .._problem.meshes import apart_from_callers_mesh, as_caller
 from .._problem.problem import Problem, prepare
 from .._problem.result import Result
 from .._problem.trees import (
@@ -32,6 +33,7 @@ from .state import Settings, SolveState, State, opened
 from .system_plan import plan_for
 
 
+@apart_from_callers_mesh
 def solve(
     problem: Problem,
     x0: PyTree,
@@ -99,6 +101,7 @@ def solve(
     limits = cast_floats(tol, dtype), done + np.int32(max_epochs), np.int32(airig_epochs)
     settings = Settings(*limits, bool(polish), not polish or airig_epochs > 0 or kinked, wakes)
     if on_host():
+        callback = None if callback is None else as_caller(callback)
         return host.drive(problem, start, jax.device_get(settings), time_limit, progress, callback)
     if time_limit is not None or progress or callback is not None:
         raise ValueError("time_limit, progress and callback work only outside jit, vmap and grad")

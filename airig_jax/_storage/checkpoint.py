@@ -7,7 +7,8 @@ import jax
 
 from .._incremental.driver import RunState, init
 from .._incremental.method import Method
-from .._problem.problem import Problem, place, read_functions
+from .._problem.meshes import brought, mesh_of, no_mesh
+from .._problem.problem import Problem, place, prepare
 from .._problem.trees import PyTree, require_like
 from .._solve.state import SolveState
 from .._tracing.context import on_host
@@ -57,16 +58,19 @@ def load_state(
 class Checkpoint:
     """One problem's checkpoint file. It reads the data once, however often it saves."""
 
+    @no_mesh()
     def __init__(self, path: str | os.PathLike[str], problem: Problem, x0: PyTree) -> None:
         if not on_host():
             raise ValueError("checkpoints work only outside jit, vmap and grad")
         self._path = path
-        self._placed, self._x0 = place(problem, x0)
-        self._problem = read_functions(self._placed, self._x0)
+        self._placed, self._x0 = place(problem, brought(x0, mesh_of(problem)))
+        self._problem, _ = prepare(problem, self._x0)
         self._fingerprint = fingerprint(self._placed, self._problem)
 
+    @no_mesh()
     def save(self, state: RunState | SolveState) -> None:
         header: dict[str, Any] = {"problem": self._fingerprint}
+        state = brought(state, mesh_of(self._problem))
         if isinstance(state, SolveState):
             arrays = solve_state.as_arrays(state, self._problem)
             header |= {"solver": "solve", "exact": solve_state.setting(self._problem)}
@@ -77,6 +81,7 @@ class Checkpoint:
             raise TypeError(f"state must be a result's state, not a {type(state).__name__}")
         write_archive(self._path, _KIND, _VERSION, header, arrays)
 
+    @no_mesh()
     def load(self, method: Method | None = None) -> Any:
         header, arrays = read_archive(self._path, _KIND, _VERSION)
         self._check(header, "solve" if method is None else "run")

@@ -23,6 +23,8 @@ from .signatures import (
 
 # Calls that change nothing about what is computed, and the parameter that holds their body.
 _INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
+# A form says what is computed, and leaves where to the program that it becomes part of.
+_PLACEMENTS = {"reshard", "sharding_constraint"}
 # A rule usually calls its own function, so rules are read to this order of derivative: a Newton
 # step needs the second, and the solution's curvature in a parameter the third.
 _RULE_ORDERS = 3
@@ -132,7 +134,9 @@ class _Reader:
         return variables(jaxpr.outvars)
 
     def _equation(self, equation: Any, inputs: tuple[int, ...], ops: list[Op]) -> tuple[int, ...]:
-        name, params = equation.primitive.name, equation.params
+        name, params = equation.primitive.name, _without_shardings(equation.params)
+        if name in _PLACEMENTS:
+            return inputs
         if name == "jit" and jaxs_own_function(params["jaxpr"]) == "hypot":
             name = "hypot"  # a norm, which its operations would not show
         if name in _INLINED:
@@ -213,6 +217,10 @@ class Writer(_Reader):
         """Append the operations of `fn`, which closes over no array, and return its result."""
         jaxpr = jax.make_jaxpr(fn)(*(self.types[variable].abstract for variable in inputs))
         return self._inline(jaxpr, inputs, self.ops)[0]
+
+
+def _without_shardings(params: dict[str, Any]) -> dict[str, Any]:
+    return params | {name: None for name in ("sharding", "out_sharding") if name in params}
 
 
 def _plain_exponent(equation: Any) -> float | None:
