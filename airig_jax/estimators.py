@@ -18,6 +18,10 @@ from ._solve.solve import solve
 
 __all__ = ["SVC"]
 
+# Near the optimum a pass or two gains several digits, and the scores then no longer depend on how
+# the data was written down, as with a weight in place of repeated samples.
+_REFINED_SHARE_OF_TOL, _REFINING_PASSES = 1e-4, 10
+
 
 class SVC(ClassifierMixin, BaseEstimator):
     """A linear support vector classifier with the hinge loss and an unpenalised intercept.
@@ -28,7 +32,8 @@ class SVC(ClassifierMixin, BaseEstimator):
 
     Args:
         C: the price of a unit of hinge loss. Smaller values regularise more.
-        tol: the tolerance of `airig_jax.solve`.
+        tol: the tolerance of `airig_jax.solve`. A fit that meets it takes four more digits, if
+            they cost only a few passes.
         class_weight: a dictionary from class to weight, or "balanced" to give each class the same
             total weight. It multiplies `sample_weight`.
         max_iter: the most passes over the data for each fitted class.
@@ -36,7 +41,7 @@ class SVC(ClassifierMixin, BaseEstimator):
     Attributes:
         classes_: the labels, sorted. Of two, the second has the positive scores.
         coef_: w, with one row for two classes, and otherwise one for each class.
-        intercept_: b, for each row of `coef_`.
+        intercept_: b, for each row of `coef_`; the middle one, if several are optimal.
         n_iter_: the passes over the data, for each row of `coef_`.
     """
 
@@ -111,6 +116,12 @@ class SVC(ClassifierMixin, BaseEstimator):
         with jax.enable_x64(True):
             result = solve(svm.problem, svm.x0, self.tol, max_epochs=self.max_iter)
             status, epochs = Status(int(result.status)), int(result.epochs)
+            spare = min(self.max_iter - epochs, _REFINING_PASSES)
+            if status is Status.SOLVED and spare > 0:
+                tol = self.tol * _REFINED_SHARE_OF_TOL
+                refined = solve(svm.problem, svm.x0, tol, max_epochs=spare, state=result.state)
+                result, epochs = refined if refined.success else result, int(refined.epochs)
+                status = Status.INTERRUPTED if refined.status == Status.INTERRUPTED else status
             weights, intercept = svm.coefficients(result.x)
         if status is Status.INTERRUPTED:
             raise KeyboardInterrupt  # solve caught it, but it must also stop a whole grid search

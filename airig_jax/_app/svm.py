@@ -50,16 +50,37 @@ class SVM:
         weights = np.broadcast_to(np.asarray(weights, float), count)
         if padded:
             features, signs, weights = _padded(features, signs, weights)
-        hinge = Hinge(_shortfall, (features, np.asarray(signs, float)), weight=weights)
+        self._features, self._signs, self._weights = features, np.asarray(signs, float), weights
+        hinge = Hinge(_shortfall, (features, self._signs), weight=weights)
         self.problem = Problem([Cost(_ridge), hinge])
         self.x0 = {"w": np.zeros(features.shape[1]), "b": np.zeros(())}
 
     def coefficients(self, x: dict[str, Array]) -> tuple[np.ndarray, float]:
-        """The w and b of a point of `problem`, for the features as they were given."""
+        """The w of a point of `problem`, for the features as they were given, and its best b."""
+        scores = self._features @ np.asarray(x["w"], float)
+        intercept = _best_intercept(scores, self._signs, self._weights, float(x["b"]))
         kept = np.asarray(x["w"])[: len(self._centre)]
         weights = np.zeros(self._width)
         weights[self._columns] = kept
-        return weights, float(x["b"]) - float(kept @ self._centre)
+        return weights, intercept - float(kept @ self._centre)
+
+
+def _best_intercept(scores: Any, signs: np.ndarray, weights: np.ndarray, given: float) -> float:
+    """The middle of the interval of least loss, as in LIBSVM. Its ends may classify badly.
+
+    The loss is piecewise linear in b, and its slope rises by a record's weight at that one's kink.
+    """
+    kinks = signs - scores
+    if not np.isfinite(kinks).all():
+        return given
+    order = np.argsort(kinks)
+    slopes = np.cumsum(np.r_[0, weights[order]]) - weights[signs > 0].sum()
+    rounding = min(len(kinks) * np.finfo(float).eps * weights.sum(), weights.max() / 4)
+    edges = np.r_[-np.inf, kinks[order], np.inf]  # of the piece that has each slope
+    low = edges[np.searchsorted(slopes, -rounding, "left")]
+    high = edges[np.searchsorted(slopes, rounding, "right")]
+    # With only one class the interval has no middle.
+    return float((low + high) / 2 if np.isfinite([low, high]).all() else np.clip(given, low, high))
 
 
 def _compacted(matrix: Any) -> tuple[Any, Any]:

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import sklearn.svm
 from sklearn.datasets import load_iris
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
@@ -21,9 +22,6 @@ WORDS = np.where(SIGNS > 0, "spam", "ham")
 
 @parametrize_with_checks([SVC()])
 def test_scikit_learns_checks(estimator, check):
-    if check.func.__name__.startswith("check_sample_weight_equivalence"):
-        # These ask for seven equal digits. scikit-learn excuses its own SVC from them.
-        estimator = SVC(tol=1e-10)
     check(estimator)
 
 
@@ -53,6 +51,28 @@ def test_more_classes_are_one_against_the_rest(svm_optimum):
     np.testing.assert_allclose(SVC().fit(features, labels).coef_, expected, atol=1e-3)
 
 
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_an_intercept_that_is_not_unique_is_scikit_learns(form):
+    features, labels = (each[50:] for each in load_iris(return_X_y=True))
+    ours = SVC(C=1e-3).fit(form(features), labels)
+    theirs = sklearn.svm.SVC(C=1e-3, kernel="linear").fit(features, labels)
+    np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-6)
+    assert ours.score(features, labels) == theirs.score(features, labels) > 0.85
+
+
+@pytest.mark.parametrize("signs", [SIGNS, np.ones(len(X))], ids=["two classes", "one"])
+@pytest.mark.parametrize("weights", [0.1, 0.0, np.arange(len(X)) % 3 / 7])
+def test_no_intercept_is_better_than_that_of_coefficients(signs, weights):
+    svm = SVM(X, signs, weights, padded=True)
+    point = {"w": np.random.default_rng(2).normal(size=svm.x0["w"].shape), "b": -3.0}
+    w, b = svm.coefficients(point)
+
+    def loss(b):
+        return np.sum(weights * np.maximum(1 - signs * (X @ w + b), 0))
+
+    assert np.isfinite(b) and loss(b) <= min(map(loss, signs - X @ w)) + 1e-12
+
+
 def scattered(columns):
     """Four nonzeros a row, in only so many of 3,000 columns."""
     draw = np.random.default_rng(1)
@@ -71,9 +91,12 @@ def test_features_that_stay_sparse_keep_their_objective():
     svm = SVM(features, SIGNS, 0.3, padded=True)
     result = run(svm.problem, svm.x0, AIRIG(gamma0=0.5), epochs=3)
     w, b = svm.coefficients(result.x)
-    losses = np.maximum(1 - SIGNS * (features @ w + b), 0)
-    assert result.objective == pytest.approx(w @ w / 2 + 0.3 * losses.sum(), rel=1e-12)
-    assert result.objective < 0.3 * len(X)
+
+    def objective(b):
+        return w @ w / 2 + 0.3 * np.maximum(1 - SIGNS * (features @ w + b), 0).sum()
+
+    assert result.objective == pytest.approx(objective(float(result.x["b"])), rel=1e-12)
+    assert objective(b) <= result.objective < 0.3 * len(X)
 
 
 def test_a_grid_search_compiles_nothing_new(compilations):
