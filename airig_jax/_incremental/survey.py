@@ -169,7 +169,12 @@ def _row_sizes(term: Passes, x: Array, direction: Array) -> tuple[Array, Array]:
     """The rows' squared slopes along `direction`, summed, and the distance to a row's zero."""
 
     def on_block(block: Block) -> tuple[Array, Array]:
-        rows, slopes = jax.jvp(lambda x: term.rows(x, block), (x,), (direction,))
+        if term.rows.fn.form.is_reverse_only:
+            step = jnp.finfo(x.dtype).eps ** 0.5 * (1 + jnp.abs(x).max())
+            rows = term.rows(x, block)
+            slopes = (term.rows(x + step * direction, block) - rows) / step
+        else:
+            rows, slopes = jax.jvp(lambda x: term.rows(x, block), (x,), (direction,))
         squares = jnp.where(jnp.isfinite(rows), _or_else(slopes**2, 0), 0)
         return block.masked(squares).sum(), block.masked(_or_else(jnp.abs(rows), 0)).max()
 

@@ -9,7 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from .._tracing.context import on_this_device
-from .functions import map_domain
+from .functions import map_domain, spread_mask
 from .passes import Passes
 from .problem import Problem, labelled_terms
 from .rows import Block, Rows
@@ -57,7 +57,7 @@ class BoundProblem:
     def nonnegative(self) -> PyTree:
         """The mask, shaped like x, or None."""
         mask = self.problem.nonnegative
-        return None if mask is None else self.ravel(_spread_mask(mask, self.variables.abstract))
+        return None if mask is None else self.ravel(spread_mask(mask, self.variables.abstract))
 
     def over_domain(self, fn: Callable[[Set | None, PyTree], PyTree], x: PyTree) -> PyTree:
         """Apply `fn(set, part)` to each part of x; the set of a free part is None."""
@@ -93,17 +93,3 @@ class BoundProblem:
             else:
                 objective += total
         return Measures(objective, violation, phi)
-
-
-def _spread_mask(mask: PyTree, x: PyTree) -> PyTree:
-    def to_part(entry: Any, part: PyTree) -> PyTree:
-        entry = False if entry is None else entry
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(entry, leaf.shape), part)
-
-    try:
-        return jax.tree.map(to_part, mask, x, is_leaf=lambda node: node is None)
-    except ValueError as error:
-        raise ValueError(
-            f"nonnegative has shape {jax.tree.map(jnp.shape, mask)}, which does not fit x, of "
-            f"shape {jax.tree.map(jnp.shape, x)}"
-        ) from error

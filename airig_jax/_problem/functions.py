@@ -8,13 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._tracing.reading import Traced, read
+from .advice import advice
 from .meshes import callers_mesh
 from .records import data_leaves
 from .sets import Projection, Set
 from .sparse import TracedRecord, is_sparse
+from .spellings import is_unbounded
 from .terms import Term
 from .trees import PyTree, replace
 from .variables import Variables
+
+_USER_ERRORS = TypeError, ValueError, LookupError, AttributeError, NotImplementedError
 
 
 def read_anywhere(fn: Callable[..., Any], *arguments: Any, owner: Any = None) -> Traced:
@@ -42,15 +46,20 @@ def read_term(term: Term, label: str, variables: Variables) -> Term:
     records = [] if term.data is None else [jax.tree.map(one_record, term.data, is_leaf=is_sparse)]
     try:
         return replace(term, fn=read_anywhere(rows, variables.abstract, *records, owner=term.fn))
-    except (TypeError, ValueError, LookupError, AttributeError) as error:
+    except _USER_ERRORS as error:
         given = f"x of shape {variables.structure.unflatten(variables.shapes)}"
         if records:
             shapes = jax.tree.map(lambda leaf: leaf.shape[1:], term.data, is_leaf=is_sparse)
             given += f" and one record of shape {shapes}"
         if any(map(is_sparse, data_leaves(term.data))):
             given += " (a sparse record supports only `record @ w`)"
-        kind = ValueError if isinstance(error, ValueError) else TypeError
-        raise kind(f"{label}: its function failed on {given}: {error}") from error
+        raise _failure(f"{label}: its function failed on {given}", error) from error
+
+
+def _failure(what: str, error: Exception) -> Exception:
+    kind = ValueError if isinstance(error, ValueError) else TypeError
+    mend = advice(error)
+    return kind(f"{what}: {error}" if mend is None else f"{what}. {mend}. The error was: {error}")
 
 
 def _checked_rows(value: Any) -> Array:
@@ -66,8 +75,13 @@ def _checked_rows(value: Any) -> Array:
 
 def map_domain(fn: Callable[[Set | None, PyTree], Any], domain: PyTree, x: PyTree) -> PyTree:
     """`fn(set, part)` for each part of x; the set of a free part is None."""
+
+    def is_part(node: Any) -> bool:
+        return node is None or callable(node) or is_unbounded(node)
+
     structure: Any
-    sets, structure = jax.tree.flatten(domain, is_leaf=lambda part: part is None or callable(part))
+    sets, structure = jax.tree.flatten(domain, is_leaf=is_part)
+    sets = [set_ if callable(set_) else None for set_ in sets]
     try:
         parts = structure.flatten_up_to(x)
     except ValueError as error:
@@ -80,6 +94,36 @@ def map_domain(fn: Callable[[Set | None, PyTree], Any], domain: PyTree, x: PyTre
 
 def read_domain(domain: PyTree, variables: Variables) -> PyTree:
     def read_set(set_: Set | None, part: PyTree) -> Set | None:
-        return Projection(read_anywhere(set_.fn, part)) if isinstance(set_, Projection) else set_
+        if not isinstance(set_, Projection):
+            return set_
+        try:
+            return Projection(read_anywhere(set_.fn, part))
+        except _USER_ERRORS as error:
+            raise _failure("domain: the projection function failed", error) from error
 
     return map_domain(read_set, domain, variables.abstract)
+
+
+def spread_mask(mask: PyTree, x: PyTree) -> PyTree:
+    def to_part(entry: Any, part: PyTree) -> PyTree:
+        entry = False if entry is None else entry
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(entry, leaf.shape), part)
+
+    try:
+        return jax.tree.map(to_part, mask, x, is_leaf=lambda node: node is None)
+    except ValueError as error:
+        raise ValueError(
+            f"nonnegative has shape {jax.tree.map(jnp.shape, mask)}, which does not fit x, of "
+            f"shape {jax.tree.map(jnp.shape, x)}"
+        ) from error
+
+
+def check_fit(domain: PyTree, mask: PyTree, x: PyTree) -> None:
+    """Raise now, and not when a program is traced, unless the sets and the mask fit x."""
+
+    def use(x: PyTree) -> None:
+        map_domain(lambda set_, part: None if set_ is None else set_(part), domain, x)
+        spread_mask(mask, x)
+
+    if mask is not None or jax.tree.leaves(domain):
+        jax.eval_shape(use, x)

@@ -108,21 +108,30 @@ def brought(tree: T, home: Mesh | None) -> T:
     return tree if same else jax.tree.unflatten(structure, found)
 
 
-def sharded_like(tree: T, model: Any) -> T:
-    """The tree with the shardings that the types of `model`'s leaves state."""
+def with_automatic_axes(tree: T) -> T:
+    """The tree on the same devices, with no explicit axis."""
 
-    def shard(leaf: Any, like: Any) -> Any:
-        ours, theirs = jax.typeof(leaf).sharding, jax.typeof(like).sharding
-        mesh = jax.sharding.get_abstract_mesh() if theirs.mesh.empty else theirs.mesh
-        if ours == theirs or mesh.empty or mesh.manual_axes:
+    def retype(leaf: Any) -> Any:
+        mesh = _mesh_under(leaf)
+        return leaf if mesh is None else _moved(leaf, automatic(mesh))
+
+    return jax.tree.map(retype, tree)
+
+
+def typed_like(tree: T, model: Any) -> T:
+    """Undo `with_automatic_axes`: each leaf gets the sharding in its model's type."""
+
+    def retype(leaf: Any, like: Any) -> Any:
+        stated = jax.typeof(like).sharding
+        mesh = jax.sharding.get_abstract_mesh() if stated.mesh.empty else stated.mesh
+        if not mesh.explicit_axes or mesh.manual_axes:
             return leaf
-        if not isinstance(leaf, Tracer) and not isinstance(like, Tracer) and _mesh_under(like):
-            with outside_transformations():
-                return jax.device_put(leaf, like.sharding)
+        if on_host() and _mesh_under(like) is not None:
+            return jax.device_put(leaf, like.sharding)
         with _under(mesh):
-            return jax.sharding.reshard(leaf, NamedSharding(mesh, theirs.spec))
+            return jax.sharding.reshard(leaf, NamedSharding(mesh, stated.spec))
 
-    return jax.tree.map(shard, tree, model)
+    return jax.tree.map(retype, tree, model)
 
 
 def _returned(result: T, mesh: Any) -> T:
@@ -169,7 +178,7 @@ def _uncommitted(leaf: Array) -> Array:
     """One copy of an array that every device holds, which goes wherever it is used."""
     with outside_transformations():
         if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            bits = np.asarray(jax.random.key_data(leaf))
+            bits = _uncommitted(jax.random.key_data(leaf))
             return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf))
         values = np.asarray(leaf)
         return jax.device_put(values.item() if leaf.weak_type and not leaf.ndim else values)

@@ -1,7 +1,8 @@
 """The problem as the user states it."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,11 +13,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._tracing.context import on_host
-from .functions import read_domain, read_term
+from .functions import check_fit, read_domain, read_term
 from .meshes import brought, mesh_of
-from .records import checked_term, count_records, data_leaves
+from .records import check_no_nan, checked_term, count_records, data_leaves
 from .sets import Projection, Set
 from .sparse import is_sparse
+from .spellings import as_array, box_of, is_bounds, is_unbounded, readings
 from .terms import Term, describe
 from .trees import (
     STATIC,
@@ -65,7 +67,7 @@ class Problem:
         objective: `Cost`, `Hinge` and `Absolute` terms.
         constraints: `Inequality` and `Equality` terms.
         domain: a set or projection function for all of x, or a pytree prefix of them with `None`
-            for the free parts.
+            for the free parts. SciPy's `Bounds`, or a list of (lower, upper) pairs, is a `Box`.
         nonnegative: a boolean mask shaped like x, or a prefix of it, of entries that must be ≥ 0.
         agents: how many agents share the records, split as by `numpy.array_split`. `None` picks
             a fast block size for the platform.
@@ -94,13 +96,20 @@ class Problem:
         nonnegative: PyTree = None,
         agents: int | None = None,
     ) -> None:
+        self._fill(objective, constraints, domain, nonnegative, agents)
+        for label, term in labelled_terms(self):
+            check_no_nan(term, label)
+
+    def _fill(
+        self, objective: Any, constraints: Any, domain: PyTree, nonnegative: PyTree, agents: Any
+    ) -> None:
         costs = _checked_terms(objective, "objective")
         limits = _checked_terms(constraints, "constraints")
         agents = _checked_agents(agents, (*costs, *limits))
         vars(self).update(
             objective=tuple(_with_capacity(term, agents) for term in costs),
             constraints=tuple(_with_capacity(term, agents) for term in limits),
-            domain=jax.tree.map(_checked_set, domain, is_leaf=callable),
+            domain=jax.tree.map(_checked_set, domain, is_leaf=_is_set),
             nonnegative=_checked_mask(nonnegative),
             agents=agents,
             _layout=None,
@@ -109,6 +118,13 @@ class Problem:
             _system=None,
             _drawn=(),
         )
+
+
+def batch_problem(constraints: Any, domain: PyTree = None, nonnegative: PyTree = None) -> Problem:
+    """One agent's constraints in a training loop, which skips a batch with NaN and goes on."""
+    problem = object.__new__(Problem)
+    problem._fill((), constraints, domain, nonnegative, 1)
+    return problem
 
 
 def labelled_terms(problem: Problem) -> list[tuple[str, Term]]:
@@ -131,10 +147,21 @@ def prepare(problem: Problem, x0: PyTree) -> tuple[Problem, PyTree]:
     if getattr(problem, "_variables", None) is not None:
         return problem, _checked_start(x0)[0]
     problem, x0 = place(problem, x0)
-    read = read_functions(problem, x0)
+    read, x0 = _first_reading(problem, x0)
     prepared = brought(read, mesh_of(problem))  # for what the functions close over
     vars(prepared)["_memo"] = vars(read)["_memo"]
     return prepared, x0
+
+
+def _first_reading(problem: Problem, x0: PyTree) -> tuple[Problem, PyTree]:
+    """A list in the start is a pytree if the problem can take it as one, and otherwise an array."""
+    *earlier, last = readings(x0)
+    for x in earlier:
+        with contextlib.suppress(TypeError, ValueError):
+            read = read_functions(problem, x)
+            check_fit(read.domain, read.nonnegative, x)
+            return read, x
+    return read_functions(problem, last), last
 
 
 def read_functions(problem: Problem, x: PyTree) -> Problem:
@@ -164,7 +191,7 @@ def place(problem: Problem, x0: PyTree) -> tuple[Problem, PyTree]:
 
 
 def _checked_start(x0: PyTree) -> tuple[PyTree, np.dtype]:
-    dtypes = set()
+    x0, dtypes = jax.tree.map(as_array, x0), set()
     for path, leaf in jax.tree.leaves_with_path(x0):
         name = f"x0{jax.tree_util.keystr(path)}"
         if not isinstance(leaf, Array | np.ndarray | np.generic | int | float):
@@ -192,7 +219,7 @@ def _checked_terms(terms: Any, group: str) -> tuple[Term, ...]:
     if terms is None:
         return ()
     checked = []
-    for index, term in enumerate([terms] if isinstance(terms, Term) or callable(terms) else terms):
+    for index, term in enumerate([terms] if _is_single(terms) else terms):
         position = f"{group}[{index}]"
         if not isinstance(term, Term) or type(term) is Term:
             raise TypeError(f"{position} is a {type(term).__name__}; wrap it in {kinds}")
@@ -201,6 +228,10 @@ def _checked_terms(terms: Any, group: str) -> tuple[Term, ...]:
             raise TypeError(f"{label} is in the wrong list: {group} takes {kinds}")
         checked.append(checked_term(term, label))
     return tuple(checked)
+
+
+def _is_single(terms: Any) -> bool:
+    return callable(terms) or isinstance(terms, dict) or not isinstance(terms, Iterable)
 
 
 def _checked_agents(agents: int | None, terms: Sequence[Term]) -> int:
@@ -235,7 +266,13 @@ def _with_capacity(term: Term, agents: int) -> Term:
     return replace(term, data=jax.tree.map(sized, term.data, is_leaf=is_sparse))
 
 
+def _is_set(node: Any) -> bool:
+    return callable(node) or (is_bounds(node) and not is_unbounded(node))
+
+
 def _checked_set(part: Any) -> Set:
+    if is_bounds(part):
+        return box_of(part)
     if isinstance(part, Set):
         return part
     if isinstance(part, type):
@@ -243,7 +280,7 @@ def _checked_set(part: Any) -> Set:
     if not callable(part):
         raise TypeError(
             f"domain holds a {type(part).__name__}; it takes sets such as sets.Box(lower, upper), "
-            "projection functions and None"
+            "a (lower, upper) pair for each entry, projection functions and None"
         )
     return Projection(as_partial(part))
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .sparse import SparseMatrix, is_sparse
+from .spellings import as_array
 from .terms import Term, WeightedTerm
 from .trees import PyTree, as_floats, as_partial, concrete, replace, require
 
@@ -26,7 +27,7 @@ def checked_term(term: Term, label: str) -> Term:
     """The term with arrays for data and a pytree for a function, or an error that names it."""
     _check_signature(term, label)
     data = None if term.data is None else _checked_data(term.data, label)
-    term = replace(term, fn=as_partial(term.fn), data=data)
+    term = replace(term, fn=jax.tree.map(as_array, as_partial(term.fn)), data=data)
     if not isinstance(term, WeightedTerm):
         return term
     weight = as_floats(term.weight, f"{label}: weight")
@@ -84,23 +85,28 @@ def _as_array(leaf: Any, what: str) -> Any:
     if scipy_sparse is not None and scipy_sparse.issparse(leaf):
         if leaf.ndim != 2 or leaf.dtype.kind not in "biuf":
             raise TypeError(f"{what} must be a two-dimensional sparse matrix of real numbers")
-        leaf = SparseMatrix.from_scipy(leaf)
+        return SparseMatrix.from_scipy(leaf)
     if is_sparse(leaf):
-        segment = _first_nan(leaf.values)
-        record = None if segment is None else leaf.owners[segment]
-    else:
-        leaf = leaf if isinstance(leaf, Array) else np.asarray(leaf)
-        if isinstance(leaf, np.ndarray) and leaf.dtype.kind not in "biuf":
-            raise TypeError(f"{what} must hold real numbers, but has dtype {leaf.dtype}")
-        if leaf.ndim == 0:
-            raise ValueError(
-                f"{what} is a scalar, so it has no leading axis of records; pass constants "
-                "through jax.tree_util.Partial"
-            )
-        record = _first_nan(leaf)
-    if record is not None:
-        raise ValueError(f"{what} contains NaN, first in record {record}")
+        return leaf
+    leaf = leaf if isinstance(leaf, Array) else np.asarray(leaf)
+    if isinstance(leaf, np.ndarray) and leaf.dtype.kind not in "biuf":
+        raise TypeError(f"{what} must hold real numbers, but has dtype {leaf.dtype}")
+    if leaf.ndim == 0:
+        raise ValueError(
+            f"{what} is a scalar, so it has no leading axis of records; pass constants "
+            "through jax.tree_util.Partial"
+        )
     return leaf
+
+
+def check_no_nan(term: Term, label: str) -> None:
+    for path, leaf in jax.tree.leaves_with_path(term.data, is_leaf=is_sparse):
+        place = _first_nan(leaf.values if is_sparse(leaf) else leaf)
+        if place is not None:
+            record = leaf.owners[place] if is_sparse(leaf) else place
+            raise ValueError(
+                f"{label}: data{jax.tree_util.keystr(path)} contains NaN, first in record {record}"
+            )
 
 
 def _first_nan(leaf: Any) -> int | None:

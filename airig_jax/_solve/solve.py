@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._problem.bound import BoundProblem
+from .._problem.differentiability import check_derivatives
 from .._problem.meshes import apart_from_callers_mesh, as_caller
 from .._problem.problem import Problem, prepare
 from .._problem.result import Result
@@ -54,7 +55,8 @@ def solve(
 
     Args:
         problem: a convex problem.
-        x0: the start, a pytree of float arrays, whose structure and dtype the answer takes.
+        x0: the start, a pytree of float arrays, whose structure and dtype the answer takes. A
+            list of numbers is one array, unless the problem can take it as a pytree.
         tol: `SOLVED` means that the violation, and the relative stationarity residual and duality
             gap, are at most this. The default is 1e-6 in float64 and 1e-4 in float32.
         max_epochs: stop once this call has made about so many passes over the data.
@@ -88,6 +90,7 @@ def solve(
             raise ValueError("pass warm_start or state, not both")
         x0, earlier = _warm_start(warm_start, x0)
 
+    check_derivatives(problem, second=bool(polish))
     resumed = None if state is None else opened(state)
     problem, start = _planned(problem, Start(x0, earlier, resumed))
     check_equalities(problem)

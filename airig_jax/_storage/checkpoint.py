@@ -63,8 +63,8 @@ class Checkpoint:
         if not on_host():
             raise ValueError("checkpoints work only outside jit, vmap and grad")
         self._path = path
-        self._placed, self._x0 = place(problem, brought(x0, mesh_of(problem)))
-        self._problem, _ = prepare(problem, self._x0)
+        self._placed, x0 = place(problem, brought(x0, mesh_of(problem)))
+        self._problem, self._x0 = prepare(problem, x0)
         self._fingerprint = fingerprint(self._placed, self._problem)
 
     @no_mesh()

@@ -86,6 +86,15 @@ class Form:
     numbers: tuple[tuple[int, ...], ...]  # and plain numbers, which travel as one vector a dtype
     results: Any  # the structure of what the function returns
 
+    @functools.cached_property
+    def names(self) -> frozenset[str]:
+        """Of all its operations."""
+        return frozenset(name for op in self.body.walk() for name in (op.name, *op.contains))
+
+    @property
+    def is_reverse_only(self) -> bool:
+        return "custom_vjp_call" in self.names
+
     def __hash__(self) -> int:
         return self._hash
 

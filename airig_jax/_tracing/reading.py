@@ -11,7 +11,8 @@ from jax.extend.core import Literal
 
 from .context import Tracer, on_host, precise
 from .evaluation import evaluate
-from .form import ArrayType, Body, Form, Op, is_float
+from .form import ArrayType, Body, Form, Op, needed
+from .rules import traced_rule
 from .signatures import (
     jaxs_own_function,
     jaxs_own_rule,
@@ -145,10 +146,10 @@ class _Reader:
         if own_rule := jaxs_own_rule(params):
             name = own_rule
         if name in ("custom_jvp_call", "custom_vjp_call"):
-            bodies = self._rule(equation)
-            if bodies is None:
+            rule = self._rule(equation)
+            if rule is None:
                 return self._inline(params["call_jaxpr"], inputs, ops)
-            op = Op(name, inputs, outputs, params["num_consts"], bodies)
+            op = Op(rule[0], inputs, outputs, params["num_consts"], rule[1])
         elif name == "hypot":
             op = Op(name, inputs, outputs, None, (self.body(params["jaxpr"]),))
         elif name == "scan":
@@ -165,41 +166,30 @@ class _Reader:
         ops.append(op)
         return outputs
 
-    def _rule(self, equation: Any) -> tuple[Body, Body] | None:
-        """A user's function and its derivative, as bodies. None if only the function counts."""
-        primitive, fixed = equation.primitive, equation.params["num_consts"]
-        forward = primitive.name == "custom_jvp_call"
-        if self._order >= (_RULE_ORDERS if forward else 1):
+    def _rule(self, equation: Any) -> tuple[str, tuple[Body, Body]] | None:
+        """A user's kind of rule, function and derivative. None if only the function counts."""
+        if self._order >= _RULE_ORDERS:
             return None
-        operands, results = (
-            [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
-            for variables in (equation.invars, equation.outvars)
-        )
-        moving = [i for i, operand in enumerate(operands) if i >= fixed and is_float(operand)]
-
-        def derivative(values: list[Any], changes: list[Any]) -> Any:
-            def call(*moved: Any) -> list[Any]:
-                given = dict(enumerate(values)) | dict(zip(moving, moved, strict=True))
-                found = primitive.bind(
-                    *given.values(), **primitive.get_bind_params(equation.params)
-                )
-                return list(filter(is_float, found))
-
-            at = [values[i] for i in moving]
-            return jax.jvp(call, at, changes)[1] if forward else jax.vjp(call, *at)[1](changes)
-
-        changes = [operands[i] for i in moving] if forward else list(filter(is_float, results))
         try:
-            rule = jax.make_jaxpr(precise(derivative))(operands, changes)
+            name, rule = traced_rule(equation)
         except jax.errors.UnexpectedTracerError:
+            rule = None
+        except Exception:
+            # In a rule, a custom_vjp's constants become operands, which JAX refuses to vary.
+            if not self._order or equation.primitive.name != "custom_vjp_call":
+                raise
             rule = None
         if rule is None or any(map(self._has_expired, opened(rule)[1])):
             return None  # the rule closes over the record, which JAX cannot keep for later
+        if name == "custom_vjp_call" and self._order:
+            return None
         function = self.body(equation.params["call_jaxpr"])
         self._order += 1
-        bodies = function, self.body(rule)
+        derivative = self.body(rule)
         self._order -= 1
-        return bodies
+        # A rule's own call of its function is often unused, and may have no derivative.
+        ops = tuple(needed(derivative.ops, derivative.outputs))
+        return name, (function, derivative._replace(ops=ops))
 
 
 class Writer(_Reader):
