@@ -44,4 +44,9 @@ def agent_step(
 def averaged(mean: PyTree, new: PyTree, weight: Array, total: Array) -> PyTree:
     """A running average after `new` has joined it; `total` includes its `weight`."""
     share = weight / jnp.where(total > 0, total, 1)  # a warm-up schedule starts at 0
-    return jax.tree.map(lambda m, n: m + share.astype(m.dtype) * (n.astype(m.dtype) - m), mean, new)
+
+    def joined(mean: Array, new: Array) -> Array:
+        # At a share of 1, rounding could take the sum past `new`, and out of the domain.
+        return jnp.where(share == 1, new, mean + share.astype(mean.dtype) * (new - mean))
+
+    return jax.tree.map(lambda m, n: joined(m, n.astype(m.dtype)), mean, new)

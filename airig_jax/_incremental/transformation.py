@@ -11,15 +11,31 @@ import optax
 from jax import Array
 
 from .._problem.bound import BoundProblem
+from .._problem.meshes import no_mesh, typed_like, with_automatic_axes
 from .._problem.passes import Passes
-from .._problem.problem import Problem, read_functions
+from .._problem.problem import Problem, batch_problem, read_functions
 from .._problem.terms import Term
-from .._problem.trees import PyTree, as_floats, cast_floats, require, tree_add
+from .._problem.trees import (
+    PyTree,
+    all_finite,
+    as_floats,
+    cast_floats,
+    require,
+    tree_add,
+    tree_where,
+)
 from .._tracing.programs import compiled
 from .airig import AIRIG
+from .landing import inner_boxes, landing, projected
 from .step import averaged, published_weights, with_sign_penalty
 
 Terms = Term | Sequence[Term] | None
+
+_DROPPED = (
+    "update was given neither constraints= nor shared=. If you passed them, a wrapper dropped "
+    "them: optax.chain and optax.apply_if_finite do so around optax.MultiSteps, so put MultiSteps "
+    "outermost. For a batch without constraints, pass constraints=()"
+)
 
 
 class ConstrainedState(NamedTuple):
@@ -44,6 +60,7 @@ def constrained(
     multiplier_rate: Any = 0.0,
     domain: PyTree = None,
     nonnegative: PyTree = None,
+    require_constraints: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """An optimiser in which each minibatch is one agent's step of aIR-IG.
 
@@ -52,7 +69,8 @@ def constrained(
 
         d = η_k grads + ∇φ(batch's constraints) + ∇φ(shared, nonnegative) / agents
 
-    steps along it, and projects onto `domain`. So it must come last in an `optax.chain`.
+    steps along it, and projects onto `domain`. So it must come last in an `optax.chain`. A step
+    that NaN or infinity would spoil is skipped: its updates are zero, and the state stays.
 
     Args:
         optimizer: an optax optimiser, which is given d as its gradient. Or else `AIRIG`'s
@@ -64,7 +82,10 @@ def constrained(
         multiplier_rate: in [0, 1]. Above 0, each shared row g keeps a multiplier y, which lets it
             hold at a finite η: ∇g is weighted by η y + g, whatever the `penalty`, and each step
             adds multiplier_rate · g / η to y. For an inequality, both are kept at least 0.
-        domain, nonnegative: as in `Problem`.
+        domain, nonnegative: as in `Problem`. As in `run`, `nonnegative` is only penalised; for a
+            bound that holds at every step, put `sets.NonNegative()` in `domain`.
+        require_constraints: make `update` raise unless it is given `constraints` or `shared`. This
+            catches a wrapper that drops them, as `optax.chain` does around `optax.MultiSteps`.
 
     Example:
         >>> budget = Inequality(lambda x: x.sum() - 1)
@@ -79,10 +100,7 @@ def constrained(
     require(rate, lambda rate: (rate >= 0) & (rate <= 1), "multiplier_rate must lie in [0, 1]")
     _check_agents(agents)
 
-    def shared_problem(terms: Terms) -> Problem:
-        return Problem((), terms, domain, nonnegative, agents=1)
-
-    default = shared_problem(shared)
+    default = Problem((), shared, domain, nonnegative, agents=1)
 
     def init(params: PyTree) -> ConstrainedState:
         steps = jnp.zeros((), jnp.int32)
@@ -91,10 +109,13 @@ def constrained(
             return ConstrainedState(steps, params, jnp.zeros(()), empty, inner.init(params))
         dtype = _working_dtype(params)
         x = cast_floats(params, dtype)
-        bound = BoundProblem(read_functions(cast_floats(default, dtype), x))
-        average = jax.tree.map(
-            lambda start, leaf: jnp.array(start, _working_dtype(leaf)), bound.project(x), params
-        )
+        with no_mesh():
+            problem = read_functions(cast_floats(default, dtype), x)
+            problem, *given = with_automatic_axes((problem, inner_boxes(default.domain, dtype), x))
+            bound = BoundProblem(problem)
+            start = projected(bound, *given)
+        start = typed_like(start, x)
+        average = jax.tree.map(lambda s, leaf: jnp.array(s, _working_dtype(leaf)), start, params)
         multipliers = tuple(jnp.zeros(term.shape, dtype) for term in bound.all_terms)
         weight = cast_floats(method, dtype)._weight(steps, dtype)
         return ConstrainedState(steps, average, weight, multipliers, inner.init(params))
@@ -104,39 +125,50 @@ def constrained(
         state: ConstrainedState,
         params: PyTree = None,
         *,
-        constraints: Terms = (),
+        constraints: Terms = None,
         shared: Terms = None,
         **extra_args: Any,
     ) -> tuple[PyTree, ConstrainedState]:
         if params is None:
             raise ValueError("constrained needs the parameters: call update(grads, state, params)")
+        if require_constraints and constraints is None and shared is None:
+            raise ValueError(_DROPPED)
         dtype = _working_dtype(params)
-        common = default if shared is None else shared_problem(shared)
-        own = Problem(constraints=constraints, agents=1)
+        common = default if shared is None else batch_problem(shared, domain, nonnegative)
+        own = batch_problem(constraints)
         x, grads, common, own, numbers = cast_floats((params, updates, common, own, method), dtype)
-        common, own = read_functions(common, x), read_functions(own, x)
         k = state.steps // jnp.asarray(agents, jnp.int32)
         gamma, eta = numbers._numbers(k, dtype)
         weights = _Weights(eta, jnp.asarray(agents, dtype), jnp.asarray(rate, dtype))
-        direction, multipliers = _direction(
-            own, common, x, grads, state.multipliers, weights, penalty=penalty
-        )
+        with no_mesh():
+            common, own = with_automatic_axes((read_functions(common, x), read_functions(own, x)))
+            given = with_automatic_axes((x, grads, state.multipliers, weights))
+            found = _direction(own, common, *given, penalty=penalty)
+        direction, multipliers = typed_like(found, (x, state.multipliers))
 
         if not wraps:
             direction = jax.tree.map(lambda d: -gamma * d, direction)
         direction = optax.tree.cast_like(direction, updates)
         updates, inner_state = inner.update(direction, state.inner_state, params, **extra_args)
-        moved = tree_add(x, cast_floats(updates, dtype))
-        if domain is not None:
-            moved = BoundProblem(common).project(moved)
-            updates = optax.tree.cast_like(jax.tree.map(jnp.subtract, moved, x), updates)
+        # The wrapped optimiser may itself deal with a bad direction, as `optax.zero_nans` does.
+        usable = all_finite(updates) & _stays_finite(state.inner_state, inner_state)
+        sound = all_finite((direction, multipliers))
+        multipliers = tree_where(sound, multipliers, state.multipliers)
+        if domain is None:
+            moved = tree_add(x, cast_floats(updates, dtype))
+        else:
+            with no_mesh():
+                move = with_automatic_axes((inner_boxes(default.domain, dtype), params, updates))
+                landed = landing(BoundProblem(common), *move)
+            updates, moved = typed_like(landed, (updates, x))
 
         steps = jnp.asarray(optax.safe_increment(state.steps))
         ends_epoch = steps // jnp.asarray(agents, jnp.int32) > k
         weight = jnp.where(ends_epoch, numbers._weight(k + 1, dtype), 0)
         total = state.total_weight + weight
         average = averaged(state.average, moved, weight, total)
-        return updates, ConstrainedState(steps, average, total, multipliers, inner_state)
+        advanced = updates, ConstrainedState(steps, average, total, multipliers, inner_state)
+        return _unless_spoilt(usable, advanced, (optax.tree.zeros_like(updates), state))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -205,6 +237,28 @@ def _direction(
             y = jnp.where((eta > 0) & (rate > 0), moved, y)
         advanced.append(y)
     return direction, tuple(advanced)
+
+
+def _stays_finite(before: PyTree, after: PyTree) -> Array:
+    """Whether no entry has become NaN or infinite. Some begin so, such as a best loss so far."""
+    pairs = zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
+    return all_finite(
+        [
+            jnp.where(jnp.isfinite(old), new, 0)
+            for old, new in pairs
+            if jnp.issubdtype(jnp.result_type(new), jnp.floating)
+        ]
+    )
+
+
+def _unless_spoilt(usable: Array, advanced: PyTree, unmoved: PyTree) -> PyTree:
+    def choose(new: Any, old: Any) -> Array:
+        dtype = jnp.result_type(new)
+        return jnp.where(
+            usable, new, old if jnp.result_type(old) == dtype else jnp.astype(old, dtype)
+        )
+
+    return jax.tree.map(choose, advanced, unmoved)
 
 
 def _is_optimizer(optimizer: Any) -> bool:
