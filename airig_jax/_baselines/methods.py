@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._incremental.method import Method, checked_schedule, scheduled
+from .._incremental.step import descended
 from .._problem.agents import Agent, sweep
 from .._problem.bound import BoundProblem
 from .._problem.problem import Problem
@@ -35,8 +36,7 @@ class ProjectedMethod(Method):
         return project(self.projection, bound, x0), None
 
     def _descend(self, agent: Agent, x: PyTree, gamma: Array, direction: PyTree) -> PyTree:
-        moved = jax.tree.map(lambda x, d: x - gamma * d, x, direction)
-        return project(self.projection, agent.bound, moved)
+        return project(self.projection, agent.bound, descended(x, gamma, direction))
 
 
 @pytree

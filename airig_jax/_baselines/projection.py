@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from .._problem.bound import BoundProblem
 from .._problem.problem import Problem
-from .._problem.sets import Ball, Box, L1Ball, Set, Simplex
+from .._problem.sets import Ball, Box, L1Ball, Set, Simplex, apply_projection
 from .._problem.trees import PyTree, as_partial, concrete, replace, tree_add, tree_where
 from .._tracing.context import on_host
 from .polyhedron import domain_parts, polyhedron_of
@@ -53,11 +53,7 @@ def project(projection: Any, bound: BoundProblem, x: PyTree) -> PyTree:
     """Apply the user's projection, or what `feasible_set` returned."""
     if projection is None:
         return bound.project(x) if bound.problem.nonnegative is None else _onto_signed_set(bound, x)
-    projected = projection(x)
-    given, returned = (jax.tree.map(jnp.shape, tree) for tree in (x, projected))
-    if given != returned:
-        raise ValueError(f"projection was given shape {given} and returned {returned}")
-    return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), projected, x)
+    return apply_projection(projection, x, "projection")
 
 
 def _feasible_set(problem: Problem, x0: PyTree, method: str) -> Polyhedron | None:

@@ -3,13 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 from jax import Array
 
 from .._problem.agents import Agent
 from .._problem.trees import STATIC, PyTree, as_floats, pytree, require
 from .method import Method, checked_schedule, scheduled
-from .step import agent_step, published_weights
+from .step import agent_step, descended, published_weights
 
 
 @pytree
@@ -49,11 +48,8 @@ class AIRIG(Method):
 
     def _step(self, agent: Agent, numbers: Any, x: PyTree, memory: None) -> tuple[PyTree, None]:
         gamma, eta = numbers
-
-        def move(x: PyTree, direction: PyTree) -> PyTree:
-            return jax.tree.map(lambda x, d: x - gamma * d, x, direction)
-
-        return agent_step(agent, x, published_weights(eta, self.penalty), move)[0], None
+        weigh = published_weights(eta, self.penalty)
+        return agent_step(agent, x, weigh, lambda x, d: descended(x, gamma, d))[0], None
 
     def _weight(self, k: Array, dtype: Any) -> Array:
         return scheduled(self.gamma0, 0.5, k, dtype) ** self.r

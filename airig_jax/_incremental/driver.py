@@ -98,6 +98,10 @@ def run(
     )
 
 
+def run_status(finite: Array) -> Array:
+    return jnp.where(finite, int(Status.MAX_EPOCHS), int(Status.NON_FINITE)).astype(jnp.int32)
+
+
 def _prepared(problem: Problem, x0: PyTree, method: Method) -> tuple[Problem, PyTree, Method]:
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as AIRIG(0.1, 1.0), not {method!r}")
@@ -195,5 +199,5 @@ def _run(
         state = advance(state, epochs)
     objective, violation, _ = bound.measure(state.x)
     finite = state.finite & all_finite((objective, violation))
-    status = jnp.where(finite, int(Status.MAX_EPOCHS), int(Status.NON_FINITE)).astype(jnp.int32)
+    status = run_status(finite)
     return Result(state.x, objective, violation, status, state.epoch, history, state, state.last)

@@ -1,7 +1,6 @@
 """What the epoch loop needs from a method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,8 +13,6 @@ from .._problem.bound import BoundProblem
 from .._problem.functions import read_anywhere
 from .._problem.problem import Problem
 from .._problem.trees import PyTree, as_floats, as_partial, replace, require
-
-Schedule = Callable[[Array], Any]
 
 
 class Method(ABC):

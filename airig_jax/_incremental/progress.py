@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,8 @@ _bars: dict[int, Callable[[float], None]] = {}
 _tickets = itertools.count()
 
 
-@contextlib.contextmanager
-def epoch_bar(total: int, extension: int) -> Iterator[np.int32]:
-    """The ticket of a bar for `total` epochs, which grows by `extension` whenever more are run."""
+def progress_display() -> Any:
+    """A `rich.progress.Progress` on standard error."""
     from rich import console, progress  # slow to import, and seldom needed
 
     columns = (
@@ -30,7 +29,13 @@ def epoch_bar(total: int, extension: int) -> Iterator[np.int32]:
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
     )
-    with progress.Progress(*columns, console=console.Console(stderr=True)) as bar:
+    return progress.Progress(*columns, console=console.Console(stderr=True))
+
+
+@contextlib.contextmanager
+def epoch_bar(total: int, extension: int) -> Iterator[np.int32]:
+    """The ticket of a bar for `total` epochs, which grows by `extension` whenever more are run."""
+    with progress_display() as bar:
         task, ticket = bar.add_task("compiling", total=total), next(_tickets)
 
         def advance(epochs: float) -> None:

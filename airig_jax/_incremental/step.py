@@ -31,6 +31,10 @@ def with_sign_penalty(bound: BoundProblem, x: PyTree, direction: PyTree, agents:
     return jax.tree.map(lambda d, s: d - jnp.sign(s) / agents, direction, shortfall)
 
 
+def descended(x: PyTree, gamma: Array, direction: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, d: x - gamma * d, x, direction)
+
+
 def agent_step(
     agent: Agent, x: PyTree, weigh: Weigh, move: Callable[[PyTree, PyTree], PyTree]
 ) -> tuple[PyTree, PyTree]:

@@ -16,7 +16,6 @@ from .._problem.bound import BoundProblem
 from .._problem.meshes import apart_from_callers_mesh, brought
 from .._problem.problem import Problem, prepare
 from .._problem.records import data_leaves
-from .._problem.result import Status
 from .._problem.sharding import one_axis_mesh
 from .._problem.sparse import is_sparse
 from .._problem.trees import (
@@ -33,7 +32,7 @@ from .._problem.trees import (
 from .._tracing.context import on_host
 from .._tracing.programs import compiled
 from .airig import AIRIG
-from .driver import init, step
+from .driver import init, run_status, step
 from .progress import epoch_bar, repeated
 from .survey import Survey, appraise, explore, has_limits, price, survey
 
@@ -235,11 +234,10 @@ def _tune(
     trials = jax.tree.map(lambda *parts: jnp.stack(parts, -1), *searches)
     score, _, index = _rank(trials, start)
     numbers, points, finite = trials
-    status = jnp.where(finite, int(Status.MAX_EPOCHS), int(Status.NON_FINITE)).astype(jnp.int32)
     grids = {
         "objective": points.objective,
         "violation": points.violation,
-        "status": status,
+        "status": run_status(finite),
         "score": score,
     }
     shaped = {

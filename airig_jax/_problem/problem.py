@@ -26,6 +26,7 @@ from .trees import (
     as_partial,
     cast_floats,
     concrete,
+    is_plain_list,
     pytree,
     replace,
     require_count,
@@ -286,13 +287,10 @@ def _checked_set(part: Any) -> Set:
 
 
 def _checked_mask(mask: PyTree) -> PyTree:
-    def is_vector(node: Any) -> bool:
-        return isinstance(node, list) and all(isinstance(entry, bool | np.bool_) for entry in node)
-
     def checked(leaf: Any) -> Any:
         leaf = leaf if isinstance(leaf, Array) else np.asarray(leaf)
         if leaf.dtype != bool:
             raise TypeError(f"nonnegative must be a boolean mask, but has dtype {leaf.dtype}")
         return leaf
 
-    return jax.tree.map(checked, mask, is_leaf=is_vector)
+    return jax.tree.map(checked, mask, is_leaf=is_plain_list)

@@ -11,7 +11,7 @@ from jax import Array
 from .sparse import SparseMatrix, is_sparse
 from .spellings import as_array
 from .terms import Term, WeightedTerm
-from .trees import PyTree, as_floats, as_partial, concrete, replace, require
+from .trees import PyTree, as_floats, as_partial, concrete, is_plain_list, replace, require
 
 
 def data_leaves(data: PyTree) -> list[Any]:
@@ -60,8 +60,7 @@ def _check_signature(term: Term, label: str) -> None:
 
 def _checked_data(data: PyTree, label: str) -> PyTree:
     def is_leaf(node: Any) -> bool:
-        plain_list = isinstance(node, list) and all(np.isscalar(entry) for entry in node)
-        return plain_list or is_sparse(node)
+        return is_plain_list(node) or is_sparse(node)
 
     lengths = {}
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .trees import PyTree, as_floats, concrete, pytree, require
+from .trees import PyTree, as_floats, concrete, is_plain_list, pytree, require
 
 
 class Set(ABC):
@@ -33,11 +33,7 @@ class Set(ABC):
 
 def _numbers(value: PyTree, what: str) -> PyTree:
     """Floats throughout; a list of plain numbers is one array."""
-
-    def is_vector(node: Any) -> bool:
-        return isinstance(node, list) and all(np.isscalar(entry) for entry in node)
-
-    numbers = jax.tree.map(lambda leaf: as_floats(leaf, what), value, is_leaf=is_vector)
+    numbers = jax.tree.map(lambda leaf: as_floats(leaf, what), value, is_leaf=is_plain_list)
     for leaf in jax.tree.leaves(numbers):
         require(leaf, lambda array: ~np.isnan(array), f"{what} must not be NaN")
     return numbers
@@ -222,10 +218,13 @@ class Projection(Set):
     fn: Callable[[PyTree], PyTree]
 
     def __call__(self, x: PyTree) -> PyTree:
-        projected = self.fn(x)
-        given, returned = (jax.tree.map(jnp.shape, tree) for tree in (x, projected))
-        if given != returned:
-            raise ValueError(
-                f"domain: the projection function was given shape {given} and returned {returned}"
-            )
-        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), projected, x)
+        return apply_projection(self.fn, x, "domain: the projection function")
+
+
+def apply_projection(fn: Callable[[PyTree], PyTree], x: PyTree, what: str) -> PyTree:
+    """A user's projection of x, with the shapes checked and the dtype kept."""
+    projected = fn(x)
+    given, returned = (jax.tree.map(jnp.shape, tree) for tree in (x, projected))
+    if given != returned:
+        raise ValueError(f"{what} was given shape {given} and returned {returned}")
+    return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), projected, x)

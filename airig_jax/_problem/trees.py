@@ -67,6 +67,11 @@ def concrete(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
+def is_plain_list(node: Any) -> bool:
+    """Whether it is a list of scalars, which as data, a bound or a mask is one array."""
+    return isinstance(node, list) and all(np.isscalar(entry) for entry in node)
+
+
 def as_floats(value: Any, what: str) -> Any:
     """A number or array as floats, so that 1 and 1.0 compile to the same program."""
     if isinstance(value, Array):
