@@ -12,6 +12,7 @@ from jax.extend.core import Literal
 from .context import Tracer, on_host, precise
 from .evaluation import evaluate
 from .form import ArrayType, Body, Form, Op, needed
+from .placement import PLACEMENTS, is_on_a_mesh, own_function_anew, unplaced
 from .rules import traced_rule
 from .signatures import (
     jaxs_own_function,
@@ -24,8 +25,6 @@ from .signatures import (
 
 # Calls that change nothing about what is computed, and the parameter that holds their body.
 _INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
-# A form says what is computed, and leaves where to the program that it becomes part of.
-_PLACEMENTS = {"reshard", "sharding_constraint"}
 # A rule usually calls its own function, so rules are read to this order of derivative: a Newton
 # step needs the second, and the solution's curvature in a parameter the third.
 _RULE_ORDERS = 3
@@ -135,16 +134,19 @@ class _Reader:
         return variables(jaxpr.outvars)
 
     def _equation(self, equation: Any, inputs: tuple[int, ...], ops: list[Op]) -> tuple[int, ...]:
-        name, params = equation.primitive.name, _without_shardings(equation.params)
-        if name in _PLACEMENTS:
+        name, params = equation.primitive.name, equation.params
+        if name in PLACEMENTS:
             return inputs
         if name == "jit" and jaxs_own_function(params["jaxpr"]) == "hypot":
             name = "hypot"  # a norm, which its operations would not show
         if name in _INLINED:
             return self._inline(params[_INLINED[name]], inputs, ops)
-        outputs = tuple(self._variable(v.aval) for v in equation.outvars)
         if own_rule := jaxs_own_rule(params):
-            name = own_rule
+            if not is_on_a_mesh(equation):
+                name = own_rule
+            elif (anew := own_function_anew(own_rule, equation)) is not None:
+                return self._inline(anew, inputs, ops)
+        outputs = tuple(self._variable(v.aval) for v in equation.outvars)
         if name in ("custom_jvp_call", "custom_vjp_call"):
             rule = self._rule(equation)
             if rule is None:
@@ -160,6 +162,7 @@ class _Reader:
         elif name == "cond" and params.get("branches_platforms") is None:
             op = Op(name, inputs, outputs, None, tuple(map(self.body, params["branches"])))
         else:
+            params = unplaced(equation)
             key, inner = signature(params, self._owner), frozenset(primitives_in(params))
             exponent = _plain_exponent(equation)
             op = Op(name, inputs, outputs, key, (), equation.primitive, params, inner, exponent)
@@ -207,10 +210,6 @@ class Writer(_Reader):
         """Append the operations of `fn`, which closes over no array, and return its result."""
         jaxpr = jax.make_jaxpr(fn)(*(self.types[variable].abstract for variable in inputs))
         return self._inline(jaxpr, inputs, self.ops)[0]
-
-
-def _without_shardings(params: dict[str, Any]) -> dict[str, Any]:
-    return params | {name: None for name in ("sharding", "out_sharding") if name in params}
 
 
 def _plain_exponent(equation: Any) -> float | None:

@@ -119,7 +119,7 @@ def _frozen_jaxpr(jaxpr: Jaxpr, constants: list[Any], owner: Any) -> Hashable:
     def atom(v: Any) -> Hashable:
         name = _digest(v.val) if isinstance(v, Literal) else numbering.setdefault(v, len(numbering))
         aval: Any = v.aval
-        return aval.shape, aval.dtype, aval.sharding, name
+        return aval.shape, aval.dtype, name
 
     inputs = atoms([*jaxpr.constvars, *jaxpr.invars])
     equations = tuple(

@@ -78,6 +78,25 @@ def test_data_and_functions_that_state_their_sharding():
         np.testing.assert_allclose([answer(p, jnp.zeros(4)) for p in problems], expected)
 
 
+@pytest.mark.parametrize("mesh", [EXPLICIT, AUTO], ids=["explicit", "auto"])
+def test_no_mesh_stays_in_a_function_that_closes_over_its_arrays(mesh):
+    def functions():
+        a, places = jnp.asarray(POINTS[:4]), jnp.array([0, 2])
+        return [
+            lambda x: jnp.linalg.solve(a, x) ** 2,
+            lambda x: jax.nn.relu(a @ x + 1) + jax.nn.softplus(a @ x) + jax.nn.softmax(a @ x),
+            lambda x: jax.nn.logsumexp(a @ x) + jnp.hypot(a[0] @ x, 1) + jnp.sort(a @ x)[-1],
+            lambda x: x.at[places].add(a[0, 0])[places] ** 2 + jnp.cumsum(a @ x)[2],
+            lambda x: jax.lax.scan(lambda total, row: (total + row @ x, total), a[0, 0], a)[1],
+            lambda x: jnp.linalg.slogdet(a @ a.T + jnp.diag(x**2))[1],
+        ]
+
+    with jax.set_mesh(mesh):
+        found = airig.run(airig.Problem(list(map(airig.Cost, functions()))), np.ones(4), METHOD, 1)
+    slope = jax.jit(jax.grad(lambda x: sum(fn(x).sum() for fn in functions())))(np.ones(4))
+    np.testing.assert_allclose(found.last, 1 - 0.02 * slope)
+
+
 def test_constrained_with_a_sharded_batch_and_sharded_parameters():
     budget, box = airig.Inequality(lambda x: x @ x - 1), airig.sets.Box(0.1, 2)
     optimizer = airig.constrained(optax.adam(0.1), shared=budget, multiplier_rate=0.1, domain=box)
