@@ -9,7 +9,7 @@ from jax import Array
 
 from .._tracing.reading import Traced, read
 from .advice import advice
-from .meshes import callers_mesh
+from .meshes import callers_mesh, no_mesh
 from .records import data_leaves
 from .sets import Projection, Set
 from .sparse import TracedRecord, is_sparse
@@ -24,7 +24,8 @@ _USER_ERRORS = TypeError, ValueError, LookupError, AttributeError, NotImplemente
 def read_anywhere(fn: Callable[..., Any], *arguments: Any, owner: Any = None) -> Traced:
     """`read` with no mesh, which suits arrays of any; or with the caller's, if `fn` needs that."""
     try:
-        return read(fn, *arguments, owner=owner)
+        with no_mesh():
+            return read(fn, *arguments, owner=owner)
     except (ValueError, RuntimeError) as error:
         if "mesh" not in str(error).lower():
             raise

@@ -32,17 +32,24 @@ def apart_from_callers_mesh(fn: Callable[P, T]) -> Callable[P, T]:
         if not args and "problem" in kwargs:
             args = (kwargs.pop("problem"),)
         home = mesh_of(args[0]) if args else None
-        with no_mesh() as callers:
-            if home is not None and isinstance(callers, AbstractMesh) and callers.size != home.size:
-                raise ValueError(
-                    f"the problem is sharded over {home.size} devices, but this jit, vmap or grad "
-                    f"runs on a mesh of {callers.size}; give `shard` the mesh that is set"
-                )
+        with no_mesh() as callers, _typed_for(home, callers):
             others = [brought(argument, home) for argument in args[1:]]
             result = fn(*args[:1], *others, **{k: brought(v, home) for k, v in kwargs.items()})
         return result if callers is None else _returned(result, callers)
 
     return call
+
+
+def _typed_for(home: Mesh | None, callers: Any) -> contextlib.AbstractContextManager[Any]:
+    """Inside a transformation, `grad` would give values of no mesh the caller's, beside `home`."""
+    if home is None or not isinstance(callers, AbstractMesh):
+        return contextlib.nullcontext()
+    if callers.size != home.size:
+        raise ValueError(
+            f"the problem is sharded over {home.size} devices, but this jit, vmap or grad runs on "
+            f"a mesh of {callers.size}; give `shard` the mesh that is set"
+        )
+    return _under(home.abstract_mesh)
 
 
 def mesh_of(problem: Any) -> Mesh | None:
