@@ -134,6 +134,11 @@ def largest(parts: Iterable[Array]) -> Array:
     return functools.reduce(maximum, parts)
 
 
+def merged(first: list[Any], second: list[Any]) -> list[Any]:
+    """The first list, with the second's entries where it has None."""
+    return [b if a is None else a for a, b in zip(first, second, strict=True)]
+
+
 def any_of(flags: Iterable[Array]) -> Array:
     return functools.reduce(operator.or_, flags, np.False_)
 

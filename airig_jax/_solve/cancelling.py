@@ -16,11 +16,10 @@ from .state import Calibration, Groups, Point
 
 def cancels(
     term: KinkedTerm,
-    point: Point,
-    groups: slice,
-    units: Array,
     smoothing: Smoothing,
     response: Response,
+    point: Point,
+    units: Array,
     tol: Array,
 ) -> Array:
     """Whether the multipliers may give a slope that is no subgradient.
@@ -32,9 +31,8 @@ def cancels(
     settled_at_a_glance = is_known(tol) and not jax.tree.leaves(known.compared)
     if settled_at_a_glance and not any((weight < 0).any() for weight in response.weights):
         return np.False_
-    switching, weights, falling, whole = term.run(
-        _near_corners, point.rows[groups], smoothing, response, tol
-    )
+    leaves = point.rows[term.group_places]
+    switching, weights, falling, whole = term.run(_near_corners, leaves, smoothing, response, tol)
     given = point.x, units, response.model, weights, known
     false_force = when(falling > tol * whole, lambda: term.run(_false_force, *given), falling)
     return (switching | (false_force > tol * whole)) & any_of(~plain for plain in known.plain)

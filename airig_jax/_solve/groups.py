@@ -140,13 +140,17 @@ class Group(Holder, ABC):
 
     # Around a solution, for its derivatives. These run only inside a program.
 
+    def is_free(self, u: Array) -> Array:
+        """Whether each multiplier is strictly inside its interval."""
+        return (self.lower < u) & (u < self.upper)
+
     def aligned(self, x: Array, u: Array, rho: Array) -> tuple[Array, Array]:
         """x and u, moved so that u is exactly a multiplier at x."""
         return x, u
 
     def active(self, rows: Array, u: Array, rho: Array, barrier: Array) -> Array:
         """Which rows stay at their zero when the parameters change."""
-        return (self.lower < u) & (u < self.upper)
+        return self.is_free(u)
 
     def pressed(self, rows: Array, y: Array, rho: Array, active: Array) -> Array:
         """u as a function of the rows and y, with the active rows held fixed."""

@@ -33,11 +33,9 @@ class HeldKinks:
     ) -> None:
         calibration = smoothing.calibration
         _, adjoints, _, model = term.adjoints(leaves, smoothing, None)
-        kinks, self._held, self.weights = [], [], []
-        parts = zip(term.arguments(model), adjoints, calibration.steepness, strict=True)
-        for holder, local, (z, adjoint, steepness) in zip(
-            term.kinks, model.kinks, parts, strict=True
-        ):
+        kinks, weights, self._held = [], [], []
+        parts = term.kinks, model.kinks, term.arguments(model), adjoints, calibration.steepness
+        for holder, local, z, adjoint, steepness in zip(*parts, strict=True):
             # Where ψ is flat in k, as in a Huber loss, a free multiplier holds nothing.
             corner = holder.corner
             slack = natural * corner.distance(z) / steepness
@@ -52,10 +50,9 @@ class HeldKinks:
             u, stiffness = jax.tree.map(either, (local.u, holding), plain)
             kinks.append(local._replace(u=u, stiffness=stiffness))
             self._held.append(held)
-            self.weights.append(steepness[..., None] ** -2)
-        self._active = (term.output.lower < model.force) & (model.force < term.output.upper)
-        self._rho = rho
-        self.weights += [] if term.is_cost else [calibration.rows]
+            weights.append(steepness[..., None] ** -2)
+        self._rho, self._active = rho, term.output.is_free(model.force)
+        self.weights = term.by_holder(weights, calibration.rows)
         stiffness = jnp.where(self._active, rho * calibration.rows, 0)
         self.model = Model(leaves, kinks, model.force, stiffness)
 
@@ -82,6 +79,6 @@ class HeldKinks:
     def worth(self, term: KinkedTerm, leaves: Groups, y: Groups) -> Array:
         """Its part of the Lagrangian."""
         rows = term.modelled(leaves, self.model.kinks)
-        return (
-            rows if term.is_cost else term.output.worth(rows, y[-1], self._rho, self._active)
-        ).sum()
+        if term.is_cost:
+            return rows.sum()
+        return term.output.worth(rows, y[-1], self._rho, self._active).sum()

@@ -31,24 +31,22 @@ class InteriorRows:
     """
 
     def __init__(self, merit: Merit, rows: Groups) -> None:
-        self._merit, lagrangian, scales = merit, merit.lagrangian, merit.scales
+        self._lagrangian = lagrangian = merit.lagrangian
+        self._places, scales = [*merit.penalties], merit.scales
         self._responses = merit.responses(rows)
-        groups = {i: lagrangian.groups[i] for i in merit.penalties}
+        self._models = [response.model for response in self._responses]
+        arguments = lagrangian.on_kinked(KinkedTerm.arguments, self._models)
+        groups = {i: lagrangian.groups[i] for i in self._places}
         parts = [(rows[i], scales.rows[i], group.lower, group.upper) for i, group in groups.items()]
-        for kinked, response, known in zip(
-            merit.kinked, self._responses, scales.kinks, strict=True
-        ):
-            arguments = kinked.term.run(KinkedTerm.arguments, response.model)
-            for z, steepness, weight in zip(
-                arguments, known.steepness, response.weights, strict=True
-            ):
+        for zs, response, known in zip(arguments, self._responses, scales.kinks, strict=True):
+            for z, steepness, weight in zip(zs, known.steepness, response.weights, strict=True):
                 parts.append((z[..., 0], steepness**-2, -weight, weight))
         self._shapes = [part[0].shape for part in parts]
         self.values, self.weights, lower, upper = (
             joined([(zeros_like(part[0]) + part[i]).reshape(-1) for part in parts])
             for i in range(4)
         )
-        bounded = merit.kinked or not all(group.hard for group in groups.values())
+        bounded = lagrangian.kinked or not all(group.hard for group in groups.values())
         self.ends = stack([lower, upper] if bounded else [lower])
         self.signs = np.array([[1], [-1]], lagrangian.dtype)[: len(self.ends)]
         self.live = (abs(self.values) < AS_GOOD_AS_INFINITE) & (lower < upper)
@@ -60,37 +58,32 @@ class InteriorRows:
         parts = (
             flat[a:b].reshape(shape) for (a, b), shape in zip(edges, self._shapes, strict=True)
         )
-        own = {i: next(parts) for i in self._merit.penalties}
+        own = {i: next(parts) for i in self._places}
         weights = (response.weights for response in self._responses)
         return own, [[next(parts) / where(w > 0, w, 1) for w in each] for each in weights]
 
     def multipliers(self, forces: Array) -> Groups:
         """Of all the holders."""
-        own, kinks = self._split(forces)
-        found: Groups = [own.get(place) for place in range(len(self._merit.lagrangian.holders))]
-        for kinked, response, u in zip(self._merit.kinked, self._responses, kinks, strict=True):
-            found[kinked.holders] = [each[..., None] for each in u]
-            found[kinked.groups] = kinked.term.run(
-                _leaf_forces, response.model, found[kinked.holders]
-            )
+        lagrangian, (own, scalars) = self._lagrangian, self._split(forces)
+        found: Groups = [own.get(place) for place in range(len(lagrangian.holders))]
+        kinks = [[u[..., None] for u in each] for each in scalars]
+        leaves = lagrangian.on_kinked(_leaf_forces, self._models, kinks)
+        for term, on_leaves, u in zip(lagrangian.kinked, leaves, kinks, strict=True):
+            found[term.group_places], found[term.holder_places] = on_leaves, u
         return found
 
     def stiffness(self, flat: Array) -> Stiffness:
         own, kinks = self._split(flat)
         models = []
-        for response, given in zip(self._responses, kinks, strict=True):
-            pairs = zip(response.model.kinks, given, strict=True)
-            models.append(
-                response.model._replace(kinks=[k._replace(stiffness=(s,)) for k, s in pairs])
-            )
+        for model, given in zip(self._models, kinks, strict=True):
+            pairs = zip(model.kinks, given, strict=True)
+            models.append(model._replace(kinks=[k._replace(stiffness=(s,)) for k, s in pairs]))
         return Stiffness(own, models)
 
     def slopes(self, of_groups: Groups) -> Array:
-        parts = [of_groups[i] for i in self._merit.penalties]
-        for kinked, response in zip(self._merit.kinked, self._responses, strict=True):
-            parts += kinked.term.run(KinkedTerm.changes, response.model, of_groups[kinked.groups])[
-                1
-            ]
+        parts, leaves = [of_groups[i] for i in self._places], self._lagrangian.leaves_of(of_groups)
+        for _, changes in self._lagrangian.on_kinked(KinkedTerm.changes, self._models, leaves):
+            parts += changes
         return masked(joined([part.reshape(-1) for part in parts]), self.live)
 
 

@@ -66,7 +66,7 @@ def _compared(inputs: list[Array], given: Operands) -> Array:
 
 
 def calibrated(
-    term: KinkedTerm, x: Array, units: Array, leaves: Groups, plain: Groups
+    term: KinkedTerm, leaves: Groups, plain: Groups, x: Array, units: Array
 ) -> tuple[Calibration, Sizes, Groups]:
     """The term's units; what it says of the problem's size; and a subgradient of each kink."""
     seen, push = jax.linearize(lambda leaves: seen_by_kinks(term, leaves), leaves)

@@ -6,6 +6,7 @@ replaced by u·z − ‖u − y‖² / 2ρ, under the term's own penalty. docs/m
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -22,7 +23,7 @@ from .._tracing.form import Op
 from .._tracing.kinks import Shape
 from .._tracing.splitting import Split
 from . import derivatives
-from .arrays import Array, any_of, finite_part, total
+from .arrays import Array, any_of, finite_part, merged, total
 from .corners import Local, Operands, change_in, corner_of, expanded, operands
 from .groups import Account, Holder
 from .penalties import IntervalPenalty
@@ -84,7 +85,7 @@ class Response(NamedTuple):
 
 
 class KinkedTerm:
-    """Its methods run only inside a program; `run` makes a compiled pass of one.
+    """Its methods run only inside a program; `Lagrangian.on_kinked` makes a compiled pass of one.
 
     Attributes:
         groups: its leaves.
@@ -101,19 +102,32 @@ class KinkedTerm:
         self.kinks = [
             KinkHolder(name, self.back, op) for name, op in zip(names, split.kinks, strict=True)
         ]
-        self.holders: list[Holder] = [*self.kinks, *([] if self.is_cost else [self.output])]
-        self.precision = lagrangian.precision
-        self.run: Callable[..., Any] = functools.partial(lagrangian.on_kinked, self)
+        self.holders: list[Holder] = self.by_holder(self.kinks, self.output)
+        self._lagrangian, self.precision = lagrangian, lagrangian.precision
         # With one leaf a record, the Hessian in the leaves is diagonal, as that of a `Hinge` is.
         self.is_diagonal = [group.shape[1] for group in self.groups] == [1]
-        elements = sum(int(np.prod(kink.shape)) for kink in self.kinks)
+        elements = sum(math.prod(kink.shape) for kink in self.kinks)
         # Only so many can be at their corners at once. The more there are, the closer they lie.
         # But a sample tells little of kinks that are sharp from the start.
         sampled = lagrangian.is_sampled(term)
         self.crowding = 1 if sampled else max(elements / lagrangian.n, 1) ** 0.5
 
-    def operands(self, index: int, inputs: list[Array], calibration: Calibration) -> Operands:
-        return operands(self.kinks[index].kink, inputs, calibration.signs[index])
+    def by_holder(self, of_kinks: list[Any], of_rows: Any) -> list[Any]:
+        """A list like `holders`. The rows of a `Cost` have no multipliers."""
+        return [*of_kinks] if self.is_cost else [*of_kinks, of_rows]
+
+    @functools.cached_property
+    def group_places(self) -> slice:
+        """Of its `groups` among the Lagrangian's."""
+        return self._lagrangian.run_of(self.groups)
+
+    @functools.cached_property
+    def holder_places(self) -> slice:
+        return self._lagrangian.run_of(self.holders)
+
+    def run(self, fn: Callable[..., Any], *arguments: Any) -> Any:
+        """`fn(self, *arguments)` as a compiled pass."""
+        return self._lagrangian.on_kinked(fn, common=arguments, terms=[self])[0]
 
     def sharpest(self, smoothing: Smoothing) -> Array:
         return 1 / (self.precision.half_digits * smoothing.nudge)
@@ -160,7 +174,8 @@ class KinkedTerm:
         leaves = [a + nudge * drift for a, drift in zip(leaves, calibration.drift, strict=True)]
 
         def rule(index: int, inputs: list[Array]) -> Array:
-            given, corner = self.operands(index, inputs, calibration), self.kinks[index].corner
+            corner = self.kinks[index].corner
+            given = operands(self.kinks[index].kink, inputs, calibration.signs[index])
             y, z = smoothing.multipliers[index], lax.stop_gradient(given.z)
             # A plain kink is one that is too sharp for x ever to be on it.
             plain, frozen = calibration.plain[index], smoothing.frozen & ~calibration.plain[index]
@@ -221,7 +236,7 @@ class KinkedTerm:
             margin=margin if self.output.hard else account.margin,
             change=account.change + moved,
         )
-        multipliers = [*(local.u for local in model.kinks), *([] if self.is_cost else [u])]
+        multipliers = self.by_holder([local.u for local in model.kinks], u)
         return Response(forces, multipliers, account, model, weights)
 
     def distances(self, leaves: Groups, smoothing: Smoothing) -> Array:
@@ -245,7 +260,7 @@ class KinkedTerm:
         forces = self.stiffen(smooth, calibration.drift)
         return abs(total((f * d).sum() for f, d in zip(forces, calibration.drift, strict=True)))
 
-    def along(self, leaves: Groups, slopes: Groups, length: Array, smoothing: Smoothing) -> Array:
+    def along(self, leaves: Groups, slopes: Groups, smoothing: Smoothing, length: Array) -> Array:
         """After the leaves have moved so far: ψ's two derivatives, ψ, and the size of its sum."""
 
         def at(t: Array) -> Groups:
@@ -284,7 +299,7 @@ class KinkedTerm:
             for holder, local, change in zip(self.kinks, model.kinks, changes, strict=True)
         ]
         force = jnp.clip(model.force + model.stiffness * rows, self.output.lower, self.output.upper)
-        return aims if self.is_cost else [*aims, force]
+        return self.by_holder(aims, force)
 
     def stiffen(self, model: Model, slopes: Groups, block: Block | None = None) -> Groups:
         """How the forces on the leaves change when these change by `slopes`."""
@@ -300,7 +315,7 @@ class KinkedTerm:
         signs = [derivatives.signs(leaves.shape, leaves.dtype) for leaves in model.leaves]
         return [abs(force) for force in self.stiffen(model, signs)]
 
-    def gram(self, x: Array, model: Model) -> Array:
+    def gram(self, model: Model, x: Array) -> Array:
         """Jᵀ·stiffness·J, from only the records that add to it."""
         term, fronts = self.back.term, self.back.fronts
         own = [not front.rows.shared for front in fronts], [not k.shared for k in self.kinks]
@@ -310,9 +325,8 @@ class KinkedTerm:
 
         def on_block(block: Block) -> Array:
             leaves, kinks, *rest = block.extra
-            parts = zip((leaves, kinks), (model.leaves, model.kinks), strict=True)
-            filled = ([b if a is None else a for a, b in zip(*pair, strict=True)] for pair in parts)
-            here = on_this_device(Model(*filled, *rest))
+            leaves, kinks = merged(leaves, model.leaves), merged(kinks, model.kinks)
+            here = on_this_device(Model(leaves, kinks, *rest))
 
             def front_leaves(x: Array) -> Groups:
                 return [front.rows(x, block) for front in fronts]

@@ -17,7 +17,7 @@ from .._problem.trees import replace
 from .._tracing.context import on_host
 from .._tracing.programs import Options, Programs
 from . import constants
-from .arrays import Array, full, total
+from .arrays import Array, full, merged, total
 from .domain import Domain
 from .domain_groups import BoundsGroup, CouplingGroup, PlanesGroup
 from .groups import Group, Holder
@@ -62,10 +62,8 @@ class Lagrangian:
         groups: one for each other term, then the leaves of `kinked`, then those of the domain.
         terms: all but the domain's.
         holders: the groups, and then the holders of `kinked`.
-        places: for each of `kinked`, where its groups and its holders are in these lists.
         limits: for each term that is not a `Cost`, its rows' holder by its place.
         curved: whether some function is, apart from its recognised kinks.
-        unrecognised: whether some function may have other kinks.
         guarded: whether some function may be undefined beyond the bounds, as a log or a root is.
     """
 
@@ -81,20 +79,19 @@ class Lagrangian:
         self.guarded = self.domain.bounded and any(term.rows.partial for term in bound.terms)
         splits = {term: term.rows.kinks.split for term in bound.terms}
         splits |= {bound.all_terms[index]: None for index in problem._plan.dormant}
-        self.unrecognised = bool(unrecognised_kinks(bound))
         self.kinked = [KinkedTerm(term, split, self) for term, split in splits.items() if split]
         smooth = [term for term, split in splits.items() if split is None]
         self.costs = [term for term in smooth if term.rows.is_cost]
         self.terms = [TermGroup(term, self) for term in smooth if not term.rows.is_cost]
         self.terms += [group for term in self.kinked for group in term.groups]
-        smooth = [*self.costs, *(group.term for group in self.terms)]
-        self.curved = not all(term.rows.affine for term in smooth) or any(
-            k.split.curved for k in self.kinked
-        )
+        differentiated = *self.costs, *(group.term for group in self.terms)
+        straight = all(term.rows.affine for term in differentiated)
+        self.curved = not straight or any(term.split.curved for term in self.kinked)
         self._latest: tuple[Array, list[Any]] = None, []  # a point, and the matrices there
         self.memo: dict[str, Any] = {}  # for what the host can use again in later steps
         self._fixed: list[Jacobian | None] | None = None
         self.groups: list[Group] = [*self.terms]
+        self.bounds_place = len(self.groups)  # if there are any
         if self.domain.bounded:
             self.groups.append(BoundsGroup(self))
         if self.domain.planes:
@@ -102,23 +99,25 @@ class Lagrangian:
         if self.domain.coupled:
             self.groups.append(CouplingGroup(self))
         self.holders: list[Holder] = [*self.groups, *(h for k in self.kinked for h in k.holders)]
-        self.places = [(self._run_of(k.groups), self._run_of(k.holders)) for k in self.kinked]
         rows = {h.term: (i, h) for i, h in enumerate(self.holders) if isinstance(h, TermGroup)}
         self.limits = dict(rows[term] for term in bound.terms if term in rows)
-        self.labels = Labels(
-            tuple(holder.name for holder in self.holders), problem._plan, self.system
-        )
+        names = tuple(holder.name for holder in self.holders)
+        self.labels = Labels(names, problem._plan, self.system)
 
     def like(self, problem: Problem | None) -> "Lagrangian":
         """Another problem's, compiled in the same way; or a copy."""
-        return Lagrangian(
-            replace(problem or self.bound.problem, _system=self.system), self._options
-        )
+        problem = replace(problem or self.bound.problem, _system=self.system)
+        return Lagrangian(problem, self._options)
 
     def is_sampled(self, term: Passes) -> bool:
         """Whether working sets hold only some of its records; or, in one, whether this does."""
         flags = self.bound.problem._drawn
         return flags[self.bound.terms.index(term)] if flags else term in self.capacities
+
+    @functools.cached_property
+    def unrecognised(self) -> tuple[str, ...]:
+        """A note on each term that may have kinks without multipliers."""
+        return tuple(unrecognised_kinks(self.bound))
 
     @functools.cached_property
     def is_quadratic(self) -> bool:
@@ -142,9 +141,20 @@ class Lagrangian:
         added_up = all(term.is_cost and term.split.adds_its_kinks for term in self.kinked)
         return added_up and min(rows, self.n) >= constants.LEAST_INTERIOR
 
-    def _run_of(self, holders: Sequence[Holder]) -> slice:
+    def run_of(self, holders: Sequence[Holder]) -> slice:
+        """The places of holders that follow one another."""
         first = self.holders.index(holders[0])
         return slice(first, first + len(holders))
+
+    def leaves_of(self, arrays: Groups) -> list[Groups]:
+        """For each of `kinked`, its part of a list that has an array for each group."""
+        return [arrays[term.group_places] for term in self.kinked]
+
+    def at_limits(self, of_groups: Any, of_kinked: Sequence[Any]) -> dict[int, Any]:
+        """What belongs to each of `limits`, given what does to the groups and to `kinked`."""
+        pairs = zip(self.kinked, of_kinked, strict=True)
+        own: dict[Holder, Any] = {term.output: each for term, each in pairs}
+        return {i: own[h] if h in own else of_groups[i] for i, h in self.limits.items()}
 
     @functools.cached_property
     def programs(self) -> Programs:
@@ -164,9 +174,19 @@ class Lagrangian:
         """One of a group's methods as a compiled pass."""
         return self.run(_on_group, *arguments, static=(self.groups.index(group), method))
 
-    def on_kinked(self, term: KinkedTerm, fn: Callable[..., Any], *arguments: Any) -> Any:
-        """`fn(term, *arguments)` as a compiled pass."""
-        return self.run(_on_kinked, *arguments, static=(self.kinked.index(term), fn))
+    def on_kinked(
+        self,
+        fn: Callable[..., Any],
+        *own: Sequence[Any],
+        common: tuple[Any, ...] = (),
+        terms: Sequence[KinkedTerm] | None = None,
+    ) -> list[Any]:
+        """`fn(term, *own, *common)` for all of `kinked`, or for some `terms`, in one compiled pass.
+
+        Each of `own` has an entry for each term. A small pass takes longer to start than to run.
+        """
+        places = tuple(map(self.kinked.index, self.kinked if terms is None else terms))
+        return self.run(_on_kinked, own, common, static=(places, fn)) if places else []
 
     def full(self, shape: tuple[int, ...], value: float) -> Array:
         return full(shape, value, self.dtype)
@@ -258,7 +278,7 @@ class Lagrangian:
         """A point of the domain near x, `margin` from its bounds or on those with a multiplier."""
         if not self.domain.bounded:
             return self.couple(x, x)[0] if self.domain.coupled else x
-        pressed = self.full((2, self.n), 0) if held is None else held[len(self.terms)]
+        pressed = self.full((2, self.n), 0) if held is None else held[self.bounds_place]
         return self._inside(x, margin + self.number(0), pressed > 0)
 
     @compiled_pass
@@ -303,17 +323,16 @@ def _on_group(problem: Problem, index: int, method: str, *arguments: Any) -> Any
     return getattr(Lagrangian(problem).groups[index], method)(*arguments)
 
 
-def _on_kinked(problem: Problem, index: int, fn: Callable[..., Any], *arguments: Any) -> Any:
-    return fn(Lagrangian(problem).kinked[index], *arguments)
+def _on_kinked(
+    problem: Problem, places: tuple[int, ...], fn: Callable[..., Any], own: Any, common: Any
+) -> list[Any]:
+    kinked = Lagrangian(problem).kinked
+    return [fn(kinked[i], *given, *common) for i, *given in zip(places, *own, strict=True)]
 
 
 def _matrices(problem: Problem, places: tuple[int, ...], x: Array) -> list[Any]:
     groups = Lagrangian(problem).groups
     return [groups[i].matrix(x) for i in places]
-
-
-def merged(first: list[Any], second: list[Any]) -> list[Any]:
-    return [b if a is None else a for a, b in zip(first, second, strict=True)]
 
 
 def _cost_and_slope(term: Passes, x: Array, block: Block) -> tuple[tuple[Array, Array], None]:

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import constants
-from .arrays import Array, clip, isfinite, maximum, minimum, reduced, sqrt, where
+from .arrays import Array, clip, isfinite, maximum, merged, minimum, reduced, sqrt, where
 from .flow import choose, when, while_loop
-from .lagrangian import merged
 from .merit import Merit
 from .phases import is_in
 from .state import Groups, Move, Point, Step

@@ -55,8 +55,7 @@ class MatrixFreeSystem:
 
     def solve(self, b: Array) -> Array:
         def times(p: Array) -> Array:
-            slopes = [jacobian.slopes(p) for jacobian in self._jacobians]
-            forces = forces_of(self._jacobians, self._stiffness.times(self._lagrangian, slopes))
+            forces = self._stiffness.forces(self._lagrangian, self._jacobians, p)
             return sum(forces, self.bend(p) + self._damping * p)
 
         limits = {"tol": constants.CG_TOL, "maxiter": constants.MOST_CG_STEPS}

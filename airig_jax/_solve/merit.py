@@ -1,7 +1,7 @@
 """The augmented Lagrangian ψ that a subproblem and a phase define: the cost plus the penalties."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,23 +17,6 @@ from .stiffness import Stiffness
 from .term_group import LeafGroup
 
 
-class _Kinked(NamedTuple):
-    term: KinkedTerm
-    smoothing: Smoothing
-    groups: slice
-    holders: slice
-
-    def along(self, rows: Groups, slopes: Groups, length: Array) -> Array:
-        given = rows[self.groups], slopes[self.groups], length, self.smoothing
-        return self.term.run(KinkedTerm.along, *given)
-
-    def change(self, rows: Groups, moves: Groups, lagrangian: Lagrangian) -> tuple[Array, Array]:
-        """The difference of the values or, within its rounding error, the mean of the slopes."""
-        before, after = (self.along(rows, moves, lagrangian.number(t)) for t in (0, 1))
-        measured, noise = after[2] - before[2], lagrangian.precision.short_sum * before[3]
-        return clip((before[0] + after[0]) / 2, measured - noise, measured + noise), noise
-
-
 class Merit:
     """ψ as a function of the rows, which reads no data.
 
@@ -41,6 +24,8 @@ class Merit:
         optimising: the objective and the rows' multipliers count. The feasibility phases drop them.
         in_user_units: all constraint rows have the same ρ, whatever their scales.
         holds_domain: the domain's multipliers count, so that x ends inside it.
+        penalties: of each group but the leaves, by its place.
+        smoothings: of each term with kinks.
     """
 
     def __init__(
@@ -59,14 +44,11 @@ class Merit:
             for i, group in enumerate(lagrangian.groups)
             if not isinstance(group, LeafGroup)
         }
-        self.kinked = [
-            _Kinked(term, self._smoothing(term, multipliers[holders], calibration), groups, holders)
-            for term, (groups, holders), calibration in zip(
-                lagrangian.kinked, lagrangian.places, scales.kinks, strict=True
-            )
-        ]
+        pairs = zip(lagrangian.kinked, scales.kinks, strict=True)
+        self.smoothings = [self._smoothing(term, calibration) for term, calibration in pairs]
 
-    def _smoothing(self, term: KinkedTerm, y: Groups, calibration: Calibration) -> Smoothing:
+    def _smoothing(self, term: KinkedTerm, calibration: Calibration) -> Smoothing:
+        y = self._multipliers[term.holder_places]
         scales, number, share = self.scales, self.lagrangian.number, self.cost_weight
         if term.is_cost:
             force = share * term.output.upper
@@ -87,8 +69,8 @@ class Merit:
 
     def row_penalties(self) -> list[Any]:
         """Those of `Lagrangian.limits`."""
-        found = self.penalties | {k.holders.stop - 1: k.smoothing.penalty for k in self.kinked}
-        return [found[place] for place in self.lagrangian.limits]
+        of_kinked = [smoothing.penalty for smoothing in self.smoothings]
+        return [*self.lagrangian.at_limits(self.penalties, of_kinked).values()]
 
     def rho_in_user_units(self) -> Array:
         """The natural ρ of the steepest constraint row."""
@@ -96,15 +78,10 @@ class Merit:
 
     @functools.cached_property
     def _lightest(self) -> Array:
-        groups = self.lagrangian.terms
-        pairs = [p for p in zip(groups, self.scales.rows, strict=False) if p[0].name]
-        pairs += zip(
-            (k.output for k in self.lagrangian.kinked),
-            (c.rows for c in self.scales.kinks),
-            strict=True,
-        )
-        peaks = (group.reduced(peaks=[-weights])[0] for group, weights in pairs if group.hard)
-        return -largest(peaks)
+        lagrangian, scales = self.lagrangian, self.scales
+        weights = lagrangian.at_limits(scales.rows, [known.rows for known in scales.kinks])
+        hard = ((i, group) for i, group in lagrangian.limits.items() if group.hard)
+        return -largest(group.reduced(peaks=[-weights[i]])[0] for i, group in hard)
 
     def barrier_reach(self) -> Array:
         """Beyond this slack the barrier is flat, or it would push x away for ever."""
@@ -112,17 +89,17 @@ class Merit:
 
     def responses(self, rows: Groups, guesses: Groups | None = None) -> list[Response]:
         """Of the terms with kinks."""
-        guesses = guesses or self._multipliers
-        return [
-            term.run(KinkedTerm.respond, rows[groups], smoothing, guesses[holders])
-            for term, smoothing, groups, holders in self.kinked
-        ]
+        lagrangian, guesses = self.lagrangian, guesses or self._multipliers
+        own = [guesses[term.holder_places] for term in lagrangian.kinked]
+        leaves = lagrangian.leaves_of(rows)
+        return lagrangian.on_kinked(KinkedTerm.respond, leaves, self.smoothings, own)
 
     def _joined(self, own: dict[int, Array], responses: list[Response]) -> Groups:
         """A list of multipliers, from the penalties' and those of the terms with kinks."""
         multipliers = [own.get(place) for place in range(len(self.lagrangian.holders))]
-        for kinked, response in zip(self.kinked, responses, strict=True):
-            multipliers[kinked.groups], multipliers[kinked.holders] = response[:2]
+        for term, response in zip(self.lagrangian.kinked, responses, strict=True):
+            multipliers[term.group_places] = response.forces
+            multipliers[term.holder_places] = response.multipliers
         return multipliers
 
     def multipliers(self, rows: Groups) -> Groups:
@@ -155,11 +132,12 @@ class Merit:
 
     def aims(self, multipliers: Groups, stiffness: Stiffness, slopes: Groups) -> Groups:
         """The guesses after a Newton direction along which the rows have these slopes."""
-        aims = list(multipliers)
+        lagrangian, aims = self.lagrangian, list(multipliers)
         for i, penalty in self.penalties.items():
             aims[i] = penalty.aim(multipliers[i], stiffness.groups[i], slopes[i])
-        for (term, _, groups, holders), model in zip(self.kinked, stiffness.models, strict=True):
-            aims[holders] = term.run(KinkedTerm.aim, model, slopes[groups])
+        found = lagrangian.on_kinked(KinkedTerm.aim, stiffness.models, lagrangian.leaves_of(slopes))
+        for term, own in zip(lagrangian.kinked, found, strict=True):
+            aims[term.holder_places] = own
         return aims
 
     def along(self, rows: Groups, slopes: Groups, length: Array) -> tuple[Array, Array]:
@@ -168,25 +146,34 @@ class Merit:
             self.lagrangian.groups[i].reduced(p.along(rows[i] + length * slopes[i], slopes[i]))
             for i, p in self.penalties.items()
         ]
-        sums += [kinked.along(rows, slopes, length) for kinked in self.kinked]
+        sums += self._kinked_along(rows, slopes, length)
         return self.lagrangian.total(s[0] for s in sums), self.lagrangian.total(s[1] for s in sums)
+
+    def _kinked_along(self, rows: Groups, slopes: Groups, length: Array) -> list[Array]:
+        lagrangian = self.lagrangian
+        own = lagrangian.leaves_of(rows), lagrangian.leaves_of(slopes), self.smoothings
+        return lagrangian.on_kinked(KinkedTerm.along, *own, common=(length,))
 
     def change(self, old: Point, new: Point, moves: Groups) -> tuple[Array, Array, Array]:
         """ψ(new) − ψ(old) as the rows change by `moves`, ψ's rounding, and whether it is finite."""
+        lagrangian, precision = self.lagrangian, self.lagrangian.precision
         step, measured = new.x - old.x, new.cost - old.cost
         first, last = reduced([old.cost_gradient * step, new.cost_gradient * step])
         # Convexity puts the change between two slopes, which rounding disturbs far less.
         bracketed = clip(measured, first, last)
-        noise = self.lagrangian.precision.half_digits * (1 + abs(old.cost))
-        change = self.cost_weight * where(abs(bracketed - measured) <= noise, bracketed, measured)
+        agrees = abs(bracketed - measured) <= precision.half_digits * (1 + abs(old.cost))
+        change = self.cost_weight * where(agrees, bracketed, measured)
         finite = isfinite(new.cost) & isfinite(last)
         for i, penalty in self.penalties.items():
             parts = [penalty.change(old.rows[i], moves[i])], [abs(new.rows[i])]
-            part, peak = self.lagrangian.groups[i].reduced(*parts)
+            part, peak = lagrangian.groups[i].reduced(*parts)
             change, finite = change + part, finite & isfinite(peak)
-        noise = self.lagrangian.precision.eps * abs(self.cost_weight * old.cost)
-        for kinked in self.kinked:
-            part, error = kinked.change(old.rows, moves, self.lagrangian)
+        noise = precision.eps * abs(self.cost_weight * old.cost)
+        ends = (self._kinked_along(old.rows, moves, lagrangian.number(t)) for t in (0, 1))
+        for before, after in zip(*ends, strict=True):
+            # The difference of the values or, within its rounding error, the mean of the slopes.
+            measured, error = after[2] - before[2], precision.short_sum * before[3]
+            part = clip((before[0] + after[0]) / 2, measured - error, measured + error)
             change, noise = change + part, noise + finite_part(error)
             finite &= isfinite(part)
         return change, noise, finite

@@ -9,7 +9,6 @@ from .._problem.trees import replace
 from .arrays import Array, largest, sqrt, where
 from .flow import choose, while_loop
 from .groups import Group
-from .kink_plan import unrecognised_kinks
 from .kinked_term import KinkedTerm
 from .lagrangian import Lagrangian
 from .logbook import beats, is_gross
@@ -57,7 +56,7 @@ def result_of(lagrangian: Lagrangian, state: State, unfinished: Array, tol: Arra
         stationarity=marks.stationarity,
         gap=marks.gap,
         _doubt=state.course.doubt,
-        _kinks=tuple(unrecognised_kinks(lagrangian.bound)),
+        _kinks=lagrangian.unrecognised,
         **public_multipliers(lagrangian, best.multipliers),
     )
 
@@ -65,7 +64,7 @@ def result_of(lagrangian: Lagrangian, state: State, unfinished: Array, tol: Arra
 def public_multipliers(lagrangian: Lagrangian, multipliers: Groups) -> dict[str, Any]:
     """The fields of a `Result` that hold them."""
     bounds = lagrangian.full((2, lagrangian.n), 0)
-    lower, upper = multipliers[len(lagrangian.terms)] if lagrangian.domain.bounded else bounds
+    lower, upper = multipliers[lagrangian.bounds_place] if lagrangian.domain.bounded else bounds
     return {
         "multipliers": lagrangian.by_term(multipliers, constraints=True),
         "objective_multipliers": lagrangian.by_term(multipliers, constraints=False),
@@ -77,18 +76,16 @@ def _outcome(
     lagrangian: Lagrangian, state: State, point: Point, marks: Marks, tol: Array
 ) -> _Outcome:
     limits: dict[int, Group] = dict(lagrangian.limits)
-    rows, weights = dict(enumerate(point.rows)), dict(enumerate(state.scales.rows))
-    objective = point.cost
+    exact = lagrangian.on_kinked(KinkedTerm.exact, lagrangian.leaves_of(point.rows))
+    rows, objective, scales = lagrangian.at_limits(point.rows, exact), point.cost, state.scales
+    weights = lagrangian.at_limits(scales.rows, [known.rows for known in scales.kinks])
     # The bounds of `nonnegative` are the only ones that a projection may leave unmet.
     if lagrangian.bound.problem.nonnegative is not None:
-        limits[len(lagrangian.terms)] = lagrangian.groups[len(lagrangian.terms)]
-    for term, (groups, holders), known in zip(
-        lagrangian.kinked, lagrangian.places, state.scales.kinks, strict=True
-    ):
-        rows[holders.stop - 1] = exact = term.run(KinkedTerm.exact, point.rows[groups])
-        weights[holders.stop - 1] = known.rows
+        i = lagrangian.bounds_place
+        limits[i], rows[i], weights[i] = lagrangian.groups[i], point.rows[i], scales.rows[i]
+    for term, values in zip(lagrangian.kinked, exact, strict=True):
         if term.is_cost:
-            objective = objective + term.output.reduced([exact])[0]
+            objective = objective + term.output.reduced([values])[0]
     excess = {place: abs(group.excess(rows[place])) for place, group in limits.items()}
     peaks = [[lagrangian.number(0)] * 2]
     for place, group in limits.items():
@@ -97,7 +94,6 @@ def _outcome(
         else:
             objective = objective + group.reduced([group.upper * excess[place]])[0]
     violation, distance = map(largest, zip(*peaks, strict=True))
-    gross = is_gross(violation, distance, state.scales, tol)
-    return _Outcome(
-        point.x, marks._replace(objective=objective, violation=violation, gross=gross), excess
-    )
+    gross = is_gross(violation, distance, scales, tol)
+    marks = marks._replace(objective=objective, violation=violation, gross=gross)
+    return _Outcome(point.x, marks, excess)

@@ -123,12 +123,8 @@ def _with_kinks_measured(
     lagrangian: Lagrangian, point: Point, scales: Scales
 ) -> tuple[Scales, list[Sizes], Groups]:
     """Also what the terms with kinks say of the problem's size, and a subgradient of each kink."""
-    found = [
-        term.run(kink_survey.calibrated, point.x, scales.variables, point.rows[groups], old.plain)
-        for term, (groups, _), old in zip(
-            lagrangian.kinked, lagrangian.places, scales.kinks, strict=True
-        )
-    ]
+    own = lagrangian.leaves_of(point.rows), [old.plain for old in scales.kinks]
+    found = lagrangian.on_kinked(kink_survey.calibrated, *own, common=(point.x, scales.variables))
     scales = scales._replace(kinks=[calibration for calibration, _, _ in found])
     return scales, [sizes for _, sizes, _ in found], [u for _, _, sides in found for u in sides]
 

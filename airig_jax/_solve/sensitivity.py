@@ -4,8 +4,8 @@ With the active rows held fixed, a solution z = (x, y) is a stationary point of 
 Lagrangian, F(z, θ) = 0, so dz = −K⁻¹ ∂F/∂θ dθ with the symmetric K = ∂F/∂z.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,14 +63,11 @@ class Linearisation:
             for i in merit.penalties
         }
         self._kinks = [
-            HeldKinks(term, rows[groups], smoothing, rho, scales.rho)
-            for term, smoothing, groups, _ in merit.kinked
+            HeldKinks(term, rows[term.group_places], smoothing, rho, scales.rho)
+            for term, smoothing in zip(lagrangian.kinked, merit.smoothings, strict=True)
         ]
         self._weights = [*scales.rows, *(w for held in self._kinks for w in held.weights)]
         self._rho, self._rhos = rho, [rho * weights for weights in self._weights]
-
-    def _kinked(self, lagrangian: Lagrangian) -> Iterator[Any]:
-        return zip(self._kinks, lagrangian.kinked, lagrangian.places, strict=True)
 
     def conditions(self, lagrangian: Lagrangian, solution: Solution) -> Solution:
         """F, as far as its derivatives go."""
@@ -80,7 +77,8 @@ class Linearisation:
         for i, active in self._active.items():
             u[i] = lagrangian.groups[i].pressed(rows[i], y[i], self._rhos[i], active)
             gaps[i] = (u[i] - y[i]) / self._rhos[i]
-        for held, term, (groups, holders) in self._kinked(lagrangian):
+        for held, term in zip(self._kinks, lagrangian.kinked, strict=True):
+            groups, holders = term.group_places, term.holder_places
             u[groups], gaps[holders] = held.conditions(term, rows[groups], y[holders])
         forces = [g.force(x, v) for g, v in zip(lagrangian.groups, u, strict=True)]
         return Solution(sum(forces, gradient), gaps)
@@ -90,8 +88,8 @@ class Linearisation:
         (value, _, rows), y = lagrangian.values(solution.x), solution.multipliers
         for i, active in self._active.items():
             value += lagrangian.groups[i].worth(rows[i], y[i], self._rhos[i], active).sum()
-        for held, term, (groups, holders) in self._kinked(lagrangian):
-            value += held.worth(term, rows[groups], y[holders])
+        for held, term in zip(self._kinks, lagrangian.kinked, strict=True):
+            value += held.worth(term, rows[term.group_places], y[term.holder_places])
         return value
 
     def solve(

@@ -18,7 +18,6 @@ from .arrays import Array, is_known, joined, maximum, reduced
 from .bands import band_of
 from .dense import least_shifted
 from .domain_groups import PlanesGroup
-from .jacobians import forces_of
 from .kinked_term import KinkedTerm, Model
 from .lagrangian import Lagrangian, compiled_pass
 from .merit import Merit
@@ -118,7 +117,7 @@ def _assembled(
 
     def times(colour: Array) -> Array:
         p = (pattern.colours == colour).astype(x.dtype)
-        forces = forces_of(jacobians, stiffness.times(lagrangian, [j.slopes(p) for j in jacobians]))
+        forces = stiffness.forces(lagrangian, jacobians, p)
         return sum(forces, curving.bend(lagrangian, x, cost_weight, multipliers, p) + damping * p)
 
     colours = np.arange(pattern.colours.max() + 1, dtype=np.int32)

@@ -74,6 +74,7 @@ def judged(
     # Only the domain and the kinks have multipliers to update while the violation is minimised.
     held = lagrangian.kinked or len(lagrangian.groups) > len(lagrangian.terms)
     updates = constants.LEAST_VIOLATION_UPDATES if held else 1
+    unrecognised = bool(lagrangian.unrecognised)
     events = Events(
         not_finite=~found.finite,
         warmed_up=state.epochs >= settings.warm_up_epochs,
@@ -87,8 +88,8 @@ def judged(
         settled=(outer.updates >= updates) | multipliers.is_exhausted(inner),
         near_a_dormant_corner=waking,
         # aIR-IG gets past kinks, but not past the limits of the arithmetic.
-        stuck_at_a_kink=stalled & lagrangian.unrecognised & ~rounding,
-        blocked=stalled & inner.blocked & ~(by_newton & lagrangian.unrecognised),
+        stuck_at_a_kink=stalled & unrecognised & ~rounding,
+        blocked=stalled & inner.blocked & ~(by_newton & unrecognised),
         stalled=stalled,
     )
     return Judgement(events, over, subproblem, outer, review, unverified)

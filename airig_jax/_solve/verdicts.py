@@ -33,11 +33,8 @@ def reviewed(
     lagrangian, point, scales, tol = merit.lagrangian, state.point, state.scales, settings.tol
 
     def cancelling() -> list[Array]:
-        pairs = zip(merit.kinked, merit.responses(point.rows), strict=True)
-        return [
-            cancels(term, point, groups, scales.variables, smoothing, response, tol)
-            for (term, smoothing, groups, _), response in pairs
-        ]
+        parts = zip(lagrangian.kinked, merit.smoothings, merit.responses(point.rows), strict=True)
+        return [cancels(*each, point, scales.variables, tol) for each in parts]
 
     def doubt() -> Array:
         doubt = second_opinion.doubt_about(merit, point, found, state.curvature.diagonal, tol)
@@ -48,8 +45,8 @@ def reviewed(
             convex &= ~when(merit.optimising, lambda: curves_down(lagrangian, *given), np.False_)
         return where(convex, doubt, code(Doubt.CURVATURE))
 
-    review = Review(when(claimed, doubt, code(Doubt.NONE)), [np.False_] * len(merit.kinked))
-    if not merit.kinked:
+    review = Review(when(claimed, doubt, code(Doubt.NONE)), [np.False_] * len(lagrangian.kinked))
+    if not lagrangian.kinked:
         return review
     flags = when(claimed | stalled, cancelling, review.cancelling)
     return Review(where(any_of(flags), code(Doubt.CANCELLING), review.doubt), flags)

@@ -32,9 +32,10 @@ def corner_distances(merit: Merit, rows: Groups) -> Distances:
             assert isinstance(penalty, IntervalPenalty)
             each = penalty.beyond(rows[i]) * sqrt(merit.scales.rows[i])
             found[group.term] = each.reshape(-1) if 1 in each.shape else each.min(axis=1)
-    for term, smoothing, groups, _ in merit.kinked:
-        if term.output.owner in lagrangian.capacities and sampling.has_corners(term.output.term):
-            found[term.output.term] = term.run(KinkedTerm.distances, rows[groups], smoothing)
+    for term, smoothing in zip(lagrangian.kinked, merit.smoothings, strict=True):
+        passes = term.output.term
+        if passes in lagrangian.capacities and sampling.has_corners(passes):
+            found[passes] = term.run(KinkedTerm.distances, rows[term.group_places], smoothing)
     padded = [term for term in found if term.count < term.rows.records.size]
     return found | {term: where(term.valid(), found[term], np.inf) for term in padded}
 
