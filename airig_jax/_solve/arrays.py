@@ -147,11 +147,7 @@ def reduced(sums: Sequence[Array] = (), peaks: Sequence[Array] = (), sharded: bo
     """The sum of each of `sums`, then the maximum of each of `peaks`, which all have one shape."""
     parts = [*sums, *peaks]
     if set(map(type, parts)) == {np.ndarray}:
-        return (
-            _on_host(np.add, sums) + _on_host(np.maximum, peaks)
-            if peaks
-            else _on_host(np.add, sums)
-        )
+        return _on_host(np.add, sums) + (_on_host(np.maximum, peaks) if peaks else [])
     if sharded:
         return [*map(jnp.sum, sums), *map(jnp.max, peaks)]
     dtype, size = parts[0].dtype, parts[0].size

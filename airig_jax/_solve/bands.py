@@ -27,18 +27,14 @@ class Band(Protocol):
 def band_of(pattern: Pattern) -> Band:
     if jax.default_backend() != "cpu":
         return _ByBlocks(pattern, max(pattern.band, _ACCELERATOR_BLOCK))
-    return (
-        _ByBlocks(pattern, pattern.band)
-        if pattern.band > _NARROW
-        else _ByColumns(pattern, max(pattern.band, 1))
-    )
+    if pattern.band > _NARROW:
+        return _ByBlocks(pattern, pattern.band)
+    return _ByColumns(pattern, max(pattern.band, 1))
 
 
 def _placed(entries: Array, places: np.ndarray, shape: tuple[int, ...]) -> Array:
-    flat = jnp.zeros(np.prod(shape), entries.dtype)
-    return (
-        flat.at[places].set(entries, mode="promise_in_bounds", unique_indices=True).reshape(shape)
-    )
+    flat = jnp.zeros(np.prod(shape), entries.dtype).at[places]
+    return flat.set(entries, mode="promise_in_bounds", unique_indices=True).reshape(shape)
 
 
 class _ByColumns:

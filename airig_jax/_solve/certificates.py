@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from . import constants
-from .arrays import Array, isfinite, largest, maximum, minimum, reduced, sqrt, total, where
+from .arrays import Array, isfinite, largest, maximum, minimum, reduced, sqrt, where
 from .domain_groups import CouplingGroup
 from .groups import Account
 from .jacobians import Jacobian, forces_of
+from .lagrangian import Lagrangian
 from .merit import Merit
 from .state import Groups, Point
 
@@ -29,12 +30,10 @@ class Farkas(NamedTuple):
     def proves_infeasibility(self, precision: constants.Precision) -> Array:
         rounding = precision.long_sum * self.multiplier_norm
         # Rows that cancel to the last digit leave nothing more to ask for.
-        cancelled = (self.force <= rounding + self.blur) & self.excludes(
-            constants.EXCLUDED_IF_CANCELLED
-        )
-        return (self.margin > rounding * self.size) & (
-            cancelled | self.excludes(precision.excluded)
-        )
+        cancelled = self.force <= rounding + self.blur
+        cancelled &= self.excludes(constants.EXCLUDED_IF_CANCELLED)
+        far = cancelled | self.excludes(precision.excluded)
+        return (self.margin > rounding * self.size) & far
 
 
 class Measurement(NamedTuple):
@@ -91,66 +90,48 @@ def measure(
     lagrangian, scales, x = merit.lagrangian, merit.scales, point.x
     groups, precision, units = lagrangian.groups, lagrangian.precision, scales.variables
     u, accounts, dips = merit.assess(point.rows)
-    forces = forces_of(jacobians, u)
-    whole = joined_accounts(accounts, lagrangian.number(0))
+    whole = Account.joined(accounts, lagrangian.dtype)
+    objective = point.cost + whole.cost
     if any(term.split.curved for term in lagrangian.kinked):
         curving = curving + whole.bend / lagrangian.n / units**2
-    gradient = sum(forces, merit.cost_weight * point.cost_gradient)
-    residual, gap = _balanced(merit, point, gradient, forces)
 
-    # A gradient is a sum, and cannot be smaller than the rounding error of what it sums.
+    # The forces on each variable.
+    forces, pull = forces_of(jacobians, u), merit.cost_weight * point.cost_gradient
+    gradient = sum(forces, pull)
+    residual, set_gap = _with_best_normal(merit, point, gradient, forces)
     load = lagrangian.total(account.load for account in accounts[: len(lagrangian.terms)])
-    objective, resolution = point.cost + whole.cost, abs(curving * x)
-    row_sums = sqrt(scales.columns) * sqrt(load)
-    cost_sums = sqrt(abs(curving)) * sqrt(abs(point.cost))
-    row_rounding = minimum(precision.short_sum, tol) * row_sums
-    cost_rounding = precision.long_sum * (resolution + cost_sums)
-    left = maximum(abs(residual) - row_rounding - minimum(cost_rounding, tol * scales.slope), 0)
-
+    left, unbalanced, gross = _beyond_rounding(
+        merit, point, forces, residual, curving, load, objective, tol
+    )
     pulls = [point.cost_gradient, *(f for f, g in zip(forces, groups, strict=True) if not g.hard)]
     push = sum((f for f, g in zip(forces, groups, strict=True) if g.hard), 0 * x)
-    gross = sum(map(abs, forces), merit.cost_weight * abs(point.cost_gradient) + row_sums)
-    first_size = minimum(scales.rho * scales.distance**2, 1)
-    natural = (first_size + abs(objective)) / (scales.distance * units)
-    unbalanced = (abs(residual) - row_rounding - cost_rounding) / (
-        gross + cost_sums + sqrt(tol) * natural
-    )
-    resolution = sum(
-        (group.blur(x, merit.penalties.get(i), u[i]) for i, group in enumerate(groups)), resolution
-    )
+    blurs = (group.blur(x, merit.penalties.get(i), u[i]) for i, group in enumerate(groups))
+    resolution = sum(blurs, abs(curving * x))
+
+    # Their norms and largest entries, all from one kernel.
     bends, scaled = curving * units**2, (gradient, x / units**2, push, gross, resolution)
     *squares, drift, spread, worst, slope, steepest, imbalance, up, down = reduced(
         [*((units * each) ** 2 for each in scaled), left * abs(x), gross * abs(x)],
         [left, largest(map(abs, pulls)), abs(gradient), unbalanced, bends, -bends],
     )
     gradient_norm, norm, push_norm, gross_force, blur = map(sqrt, squares)
-    size, gap = 1 + abs(objective), whole.gap + gap + precision.eps * abs(objective)
-    floor = constants.SMALLEST_OBJECTIVE * first_size + precision.short_sum * spread / tol
-    fine_size = abs(objective) + minimum(floor, 1)
-    room = minimum(
-        where(whole.rows > 0, whole.away / maximum(whole.rows, 1), np.inf), scales.distance
-    )
-    owners = *groups, *(term.output for term in lagrangian.kinked)
-    held = lagrangian.total(a.load for a, group in zip(accounts, owners, strict=True) if group.hard)
-    violation = largest(
-        [
-            lagrangian.number(0),
-            *(
-                where(owner.projected & (a.distance <= precision.long_sum * norm), 0, a.violation)
-                for a, owner in zip(accounts, owners, strict=True)
-            ),
-        ]
-    )
+
+    size, gap = 1 + abs(objective), whole.gap + set_gap + precision.eps * abs(objective)
+    floor = constants.SMALLEST_OBJECTIVE * minimum(scales.objective, 1)
+    fine_size = abs(objective) + minimum(floor + precision.short_sum * spread / tol, 1)
+    room = where(whole.rows > 0, whole.away / maximum(whole.rows, 1), np.inf)
+    room = minimum(room, scales.distance)
+    violation, multiplier_norm = _of_constraints(lagrangian, accounts, norm)
     return Measurement(
         multipliers=u,
         dips=dips,
         gradient=gradient,
-        slope=sum(forces[: len(lagrangian.terms)], merit.cost_weight * point.cost_gradient),
+        slope=sum(forces[: len(lagrangian.terms)], pull),
         residual=residual,
         finite=isfinite(objective) & isfinite(whole.violation) & isfinite(steepest),
         objective=objective,
         violation=violation,
-        phi=whole.phi,
+        phi=whole.squares / 2,
         multiplier_sum=whole.weight,
         gap=gap / size,
         stationarity=maximum(worst / (1 + slope), drift / size),
@@ -165,31 +146,62 @@ def measure(
         change=sqrt(whole.change),
         norm=norm,
         convex=down <= precision.loose * (up + scales.rho),
-        farkas=Farkas(whole.margin, push_norm, sqrt(held), room + norm, precision.short_sum * blur),
+        farkas=Farkas(
+            whole.margin, push_norm, multiplier_norm, room + norm, precision.short_sum * blur
+        ),
     )
 
 
-def joined_accounts(accounts: list[Account], zero: Array) -> Account:
-    if len(accounts) == 1:
-        return accounts[0]
-    columns = zip(*accounts or [Account(*[zero] * len(Account._fields))], strict=True)
-    named = zip(Account._fields, columns, strict=True)
-    return Account(
-        *((largest if name in ("violation", "distance") else total)(c) for name, c in named)
-    )
+def _beyond_rounding(
+    merit: Merit,
+    point: Point,
+    forces: Groups,
+    residual: Array,
+    curving: Array,
+    load: Array,
+    objective: Array,
+    tol: Array,
+) -> tuple[Array, Array, Array]:
+    """Each variable's residual beyond rounding; that relative to the forces on it; and their sum.
+
+    A gradient is a sum, and cannot be smaller than the rounding error of what it sums. `load` is
+    that of the terms' accounts.
+    """
+    scales, precision = merit.scales, merit.lagrangian.precision
+    row_sums = sqrt(scales.columns) * sqrt(load)
+    cost_sums = sqrt(abs(curving)) * sqrt(abs(point.cost))
+    beyond_rows = abs(residual) - minimum(precision.short_sum, tol) * row_sums
+    cost_rounding = precision.long_sum * (abs(curving * point.x) + cost_sums)
+    left = maximum(beyond_rows - minimum(cost_rounding, tol * scales.slope), 0)
+
+    gross = sum(map(abs, forces), merit.cost_weight * abs(point.cost_gradient) + row_sums)
+    natural = (minimum(scales.objective, 1) + abs(objective)) / (scales.distance * scales.variables)
+    return left, (beyond_rows - cost_rounding) / (gross + cost_sums + sqrt(tol) * natural), gross
 
 
-def _balanced(merit: Merit, point: Point, gradient: Array, forces: Groups) -> tuple[Array, Array]:
-    """The Lagrangian's gradient after each group has had its say, and what that adds to the gap."""
-    lagrangian, units, gap = merit.lagrangian, merit.scales.variables, 0
-    for i, group in enumerate(lagrangian.groups):
-        if isinstance(group, CouplingGroup):
-            rest = sum(forces[:i] + forces[i + 1 :], merit.cost_weight * point.cost_gradient)
-            far, strong = reduced(peaks=[abs(point.x / units), abs(rest * units)])
-            far += lagrangian.precision.eps * merit.scales.distance
-            rate = (
-                where(strong > lagrangian.precision.tiny, strong, lagrangian.precision.tiny) / far
-            )
-            force, gap = group.balance(point.rows[i], rest, rate / units**2)
-            gradient = rest + force
-    return gradient, gap
+def _of_constraints(
+    lagrangian: Lagrangian, accounts: list[Account], norm: Array
+) -> tuple[Array, Array]:
+    """The violation, but for what a projection's rounding leaves; and the multipliers' norm."""
+    owners = *lagrangian.groups, *(term.output for term in lagrangian.kinked)
+    pairs, rounding = [*zip(accounts, owners, strict=True)], lagrangian.precision.long_sum * norm
+    violations = (where(g.projected & (a.distance <= rounding), 0, a.violation) for a, g in pairs)
+    load = lagrangian.total(account.load for account, group in pairs if group.hard)
+    return largest([lagrangian.number(0), *violations]), sqrt(load)
+
+
+def _with_best_normal(
+    merit: Merit, point: Point, gradient: Array, forces: Groups
+) -> tuple[Array, Array]:
+    """The gradient with the best normal to a coupling set, and that one's part of the gap."""
+    lagrangian, units = merit.lagrangian, merit.scales.variables
+    if not lagrangian.domain.coupled:
+        return gradient, 0
+    group, precision = lagrangian.groups[-1], lagrangian.precision
+    assert isinstance(group, CouplingGroup)
+    rest = sum(forces[:-1], merit.cost_weight * point.cost_gradient)
+    far, strong = reduced(peaks=[abs(point.x / units), abs(rest * units)])
+    far += precision.eps * merit.scales.distance
+    rate = where(strong > precision.tiny, strong, precision.tiny) / far
+    normal, gap = group.balance(point.rows[-1], rest, rate / units**2)
+    return rest + normal, gap

@@ -5,6 +5,7 @@ rows. The *natural* ρ is the one at which that distance costs as much as the ob
 docs/method.md lists the sources that are named here.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -295,6 +296,7 @@ class Precision(NamedTuple):
     attainable: float  # a stall at a smaller error is the arithmetic's fault, not a kink's
 
     @classmethod
+    @functools.cache
     def of(cls, dtype: np.dtype) -> "Precision":
         limits = np.finfo(dtype)
         eps = float(limits.eps)

@@ -77,10 +77,8 @@ def couplings_of(problem: Problem, known: list[Any]) -> Couplings | None:
                 lengths = np.diff(jacobian.indptr).astype(np.int64)
                 is_dense = lengths > dense_length(n)
                 dense, rest = np.flatnonzero(is_dense), jacobian[np.flatnonzero(~is_dense)]
-                if (
-                    len(dense) > constants.MOST_BORDER
-                    or (lengths[~is_dense] ** 2).sum() > 8 * MOST_ENTRIES
-                ):
+                products = (lengths[~is_dense] ** 2).sum()
+                if len(dense) > constants.MOST_BORDER or products > 8 * MOST_ENTRIES:
                     return None
                 graph = graph + rest.T @ rest
             dense_rows.append(dense)

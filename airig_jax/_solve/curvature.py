@@ -59,8 +59,8 @@ def cost_matrix(lagrangian: Lagrangian, x: Array, refreshes: Array) -> Array:
 
 @compiled_pass
 def row_curvature(lagrangian: Lagrangian, x: Array, multipliers: list[Array | None]) -> Array:
-    """Σ u ∇²row, from only the records that have a multiplier."""
-    pairs = zip(lagrangian.terms, multipliers, strict=True)
+    """Σ u ∇²row, from only the records that have a multiplier. Affine groups have None."""
+    pairs = zip(lagrangian.terms, multipliers, strict=False)
     return total(
         derivatives.curvature(group.term, x, (u != 0).any(axis=1), u)
         for group, u in pairs
@@ -69,7 +69,7 @@ def row_curvature(lagrangian: Lagrangian, x: Array, multipliers: list[Array | No
 
 
 def refreshed(lagrangian: Lagrangian, curvature: Curvature, x: Array, wanted: Array) -> Curvature:
-    matrix, outdated, refreshes, *_ = curvature
+    matrix, outdated, refreshes = curvature.cost, curvature.outdated, curvature.refreshes
     if matrix is None:
         return curvature
     due = outdated & wanted
@@ -162,45 +162,50 @@ def with_secant(curvature: Curvature, last: Proposal, gradient: Array, usable: A
     relied = usable & (expected > constants.DAMPED_SHARE * (measured - pushed))
     gained = where((cut | relied) & (measured > 0), 1 / measured, 0)
     lost = where((cut | relied) & (expected > 0), constants.SECANT_LOSS / expected, 0)
-    matrix = _updated(matrix, change, gained, predicted, lost)
+    matrix = _bfgs(matrix, change, gained, predicted, lost)
     kept = where(cut | relied, 1, constants.SECANT_DECAY * usable.astype(step.dtype))
     return curvature._replace(secant=finite_part(kept * matrix))
 
 
-def _tested(lagrangian: Lagrangian, matrix: Array, step: Array, change: Array) -> list[Array]:
-    """How far a Hessian missed the gradient's change, and how large that is; both squared."""
+def _bfgs(matrix: Array, change: Array, gained: Array, predicted: Array, lost: Array) -> Array:
+    """With the gradient's change along a step in place of the one that the matrix `predicted`."""
+    added, removed = (v[:, None] * v[None] for v in (change, predicted))
+    return matrix + gained * added - lost * removed
+
+
+def _predicts(
+    lagrangian: Lagrangian, matrix: Array, predicted: Array, change: Array, squared_share: float
+) -> Array:
+    """Whether a Hessian missed the gradient's change by at most some share of it."""
     # In the Hessian's own units, so that no entry hides behind a larger one.
     sizes = maximum(abs(diagonal(matrix)), lagrangian.precision.tiny)
-    return reduced([(change - matrix @ step) ** 2 / sizes, change**2 / sizes])
+    miss, size = reduced([(change - predicted) ** 2 / sizes, change**2 / sizes])
+    return miss <= squared_share * size
 
 
 def mended(
     lagrangian: Lagrangian, matrix: Array, step: Array, change: Array
 ) -> tuple[Array, Array]:
     """A Hessian after a BFGS update if it was roughly right, and whether it was not."""
-    predicted, (miss, size) = matrix @ step, _tested(lagrangian, matrix, step, change)
+    predicted = matrix @ step
+    close = _predicts(lagrangian, matrix, predicted, change, constants.ROUGHLY_RIGHT**2)
     measured, expected = reduced([change * step, predicted * step])
-
-    def bfgs() -> Array:
-        return _updated(matrix, change, 1 / measured, predicted, 1 / expected)
-
-    close = miss <= constants.ROUGHLY_RIGHT**2 * size
     curved = minimum(measured, expected) > lagrangian.precision.tiny
-    return choose(close & curved, bfgs, matrix), ~close
 
+    def updated() -> Array:
+        return _bfgs(matrix, change, 1 / measured, predicted, 1 / expected)
 
-def _updated(matrix: Array, change: Array, gained: Array, predicted: Array, lost: Array) -> Array:
-    added, removed = (v[:, None] * v[None] for v in (change, predicted))
-    return matrix + gained * added - lost * removed
+    return choose(close & curved, updated, matrix), ~close
 
 
 def aged(lagrangian: Lagrangian, curvature: Curvature, old: Point, new: Point) -> Curvature:
     """The curvature after a step, marked outdated if it missed the change in the gradient."""
-    if curvature.cost is None:
+    matrix = curvature.cost
+    if matrix is None:
         return curvature
-    given = lagrangian, curvature.cost, new.x - old.x, new.cost_gradient - old.cost_gradient
-    if not is_costly(lagrangian):
-        miss, size = _tested(*given)
-        return curvature._replace(outdated=~(miss <= lagrangian.precision.eps * size))
-    matrix, missed = mended(*given)
-    return curvature._replace(cost=matrix, outdated=missed)
+    step, change = new.x - old.x, new.cost_gradient - old.cost_gradient
+    if is_costly(lagrangian):
+        matrix, missed = mended(lagrangian, matrix, step, change)
+        return curvature._replace(cost=matrix, outdated=missed)
+    exact = _predicts(lagrangian, matrix, matrix @ step, change, lagrangian.precision.eps)
+    return curvature._replace(outdated=~exact)

@@ -33,11 +33,8 @@ class Cholesky:
     """The factor of a matrix, taken in the units that give it a unit diagonal."""
 
     def __init__(self, lagrangian: Lagrangian, matrix: Array, variables: Array) -> None:
-        precision = lagrangian.precision
-        # A diagonal entry that has rounded to 0 must not blow up the rest of its row.
         scaled = abs(diagonal(matrix)) * variables**2
-        floor = maximum(precision.eps**2 * reduced(peaks=[scaled])[0], precision.tiny)
-        self._units = variables / sqrt(maximum(scaled, floor))
+        self._units = variables / sqrt(maximum(scaled, least_diagonal(lagrangian, scaled)))
         self._factor = _factor(lagrangian, matrix * self._units[:, None] * self._units[None])
 
     def solve(self, b: Array) -> Array:
@@ -58,9 +55,7 @@ class DenseSystem:
     ) -> None:
         lagrangian = merit.lagrangian
         multipliers, stiffness = response
-        bent = [
-            None if g.affine else u for g, u in zip(lagrangian.terms, multipliers, strict=False)
-        ]
+        bent = lagrangian.of_curved(multipliers)
         parts = [] if curvature.cost is None else [merit.cost_weight * curvature.cost]
         if any(u is not None for u in bent):
             parts.append(row_curvature(lagrangian, x, bent))
@@ -68,10 +63,8 @@ class DenseSystem:
         self.curvature = curvature._replace(diagonal=diagonal(self._curved))
         if curvature.secant is not None:
             self._curved = self._curved + curvature.secant
-        matrix = plus_diagonal(
-            sum(stiffness.grams(lagrangian, x, jacobians), self._curved), damping
-        )
-        self._factor = Cholesky(lagrangian, matrix, merit.scales.variables)
+        matrix = sum(stiffness.grams(lagrangian, x, jacobians), self._curved)
+        self._factor = Cholesky(lagrangian, plus_diagonal(matrix, damping), merit.scales.variables)
 
     def bend(self, direction: Array) -> Array:
         return self._curved @ direction
@@ -107,6 +100,12 @@ def _factor(lagrangian: Lagrangian, matrix: Array) -> Array:
         return factor, isfinite(factor[-1, -1])
 
     return least_shifted(lagrangian, attempt, matrix)
+
+
+def least_diagonal(lagrangian: Lagrangian, scaled: Array) -> Array:
+    """A floor, for an entry that has rounded to 0 must not blow up the rest of its row."""
+    precision = lagrangian.precision
+    return maximum(precision.eps**2 * reduced(peaks=[scaled])[0], precision.tiny)
 
 
 def least_shifted(

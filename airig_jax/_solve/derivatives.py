@@ -115,9 +115,8 @@ def gram(term: Passes, x: Array, stiffness: Array) -> Array:
     fitting = _CHUNK_ENTRIES // (min(rows.width, x.size) * rows.footprint)
     gathered = _CHUNK_ENTRIES // (4 * max(rows.record_entries, 1))
     size = max(min(_CHUNK_ROWS // rows.width, fitting, gathered), 1)
-    return term.sum_selected(
-        on_block, _zero_matrix(x), (stiffness > 0).any(axis=1), stiffness, size
-    )
+    selected = (stiffness > 0).any(axis=1)
+    return term.sum_selected(on_block, _zero_matrix(x), selected, stiffness, size)
 
 
 def curvature(term: Passes, x: Array, selected: Array, u: Array | None) -> Array:
@@ -165,13 +164,20 @@ def probes(x: Array, units: Array) -> Array:
     return unit * units[None]
 
 
-def weights_of(norms: Array, floor: Array) -> Array:
-    """One over the rows' squared norms, or 1 for a flat row.
+def secants(rows: Array, reach: Array) -> Array:
+    """The slope from each row to a zero that is `reach` away; 0 for an idle row."""
+    return where(rows > Precision.of(rows.dtype).idle, rows, 0) / reach
 
-    `floor` is a curved row's secant to its zero. By convexity, a violated row is steeper than that.
+
+def usable_norms(norms: Array, floor: Array | None) -> Array:
+    """Squared norms of the rows' gradients to take units from: 1 for a flat row.
+
+    A curved row can be flat here, as x·x − 1 is at 0, and steep where it matters, so it has its
+    `secants` for a `floor`. By convexity, a violated row is steeper than that.
     """
-    norms = maximum(norms, where((floor < 0) | (norms == 0), floor, 0) ** 2)
-    return 1 / where((norms > Precision.of(norms.dtype).faint) & (norms < np.inf), norms, 1)
+    if floor is not None:
+        norms = maximum(norms, where((floor < 0) | (norms == 0), floor, 0) ** 2)
+    return where((norms > Precision.of(norms.dtype).faint) & (norms < np.inf), norms, 1)
 
 
 def has_cheap_jacobian(rows: Rows, n: int) -> bool:
@@ -181,11 +187,11 @@ def has_cheap_jacobian(rows: Rows, n: int) -> bool:
 
 
 def balanced(term: Passes, x: Array, units: Array, floor: Array) -> tuple[Array, Array]:
-    """The rows' `weights_of`, and Σ weight · ∂row² for each variable, from exact gradients."""
+    """From exact gradients: the rows' weights, as in `Scales`, and Σ weight · ∂row²."""
 
     def on_block(block: Block) -> tuple[Array, Array]:
         squares = finite_part(_jacobian(term.rows, x, block)) ** 2
-        weights = weights_of(squares @ on_this_device(units) ** 2, block.extra)
+        weights = 1 / usable_norms(squares @ on_this_device(units) ** 2, block.extra)
         return jnp.tensordot(block.masked(weights), squares, 2), weights
 
     return term.map(on_block, floor, entries=term.rows.width * x.size)[::-1]

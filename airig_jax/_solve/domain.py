@@ -26,6 +26,7 @@ class Domain:
         self.coupled = not all(isinstance(set_, _POLYHEDRAL) for set_ in sets)
         self.planes = sum(isinstance(set_, Simplex) for set_ in sets)
         self.bounded = bound.problem.nonnegative is not None or any(s._has_bounds for s in sets)
+        self.restricts = self.bounded or self.coupled  # a simplex has bounds too
 
     def limits(self, x: Array) -> tuple[Array, Array]:
         """The lower and upper bounds, those of `nonnegative` included."""
@@ -56,7 +57,7 @@ class Domain:
 
         return self._bound.over_domain(project, x)
 
-    def inside(self, x: Array, margin: Array, held: Array | None) -> Array:
+    def inside(self, x: Array, margin: Array = 0, held: Array | None = None) -> Array:
         """A point of the domain near x.
 
         It keeps `margin` from every bound where there is room, and lies on those that are `held`.

@@ -125,11 +125,9 @@ class CouplingGroup(Group):
     def account(self, rows: Array, u: Array, penalty: Any, weights: Array) -> Account:
         excess, moved = abs(self.excess(rows)), u - penalty.y
         # u is normal to the set at x − (u − y)/ρ.
-        sums = [excess * excess, u * moved / penalty.rho, abs(u), u * u / weights]
-        peaks = [excess, excess * sqrt(weights)]
-        phi, *rest, violation, distance = reduced([*sums, moved * moved / weights], peaks)
-        zero = rows.dtype.type(0)
-        return Account(zero, zero, violation, distance, phi / 2, zero, zero, *rest)
+        sums = {"squares": excess * excess, "margin": u * moved / penalty.rho, "weight": abs(u)}
+        sums |= {"load": u * u / weights, "change": moved * moved / weights}
+        return self.added_up(sums, violation=excess, distance=excess * sqrt(weights))
 
     def pressure(self, u: Array) -> Array:
         return u

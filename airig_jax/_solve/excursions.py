@@ -22,10 +22,10 @@ from .arrays import (
     sqrt,
     where,
 )
-from .certificates import Measurement, joined_accounts
+from .certificates import Measurement
 from .curvature import cost_matrix, mended, row_curvature
 from .flow import choose, when, while_loop
-from .following import Model, Walk
+from .following import LinearModel, Walk
 from .groups import Account
 from .jacobians import Jacobian, forces_of
 from .line import attempted, shortened
@@ -146,7 +146,7 @@ class Excursion:
         # End, or update the multipliers, or go on with this subproblem.
         moved, radius = ~first & trial.accepted, constants.LONGEST_STEP * self._size - gone
         idle = gain <= maximum(rounding, trial.noise)
-        account = joined_accounts(accounts, lagrangian.number(0))
+        account = Account.joined(accounts, lagrangian.dtype)
         safe = self._own.endangered(self._first_rows, point.rows) <= constants.MOST_ENDANGERED
         decision = self._decided(now, account, steepness, self._noise(u), gone, gain, idle, safe)
         update, arrived = moved & decision.update, moved & decision.arrived
@@ -208,7 +208,7 @@ class Excursion:
         """With a walk to the minimum of the model at its point, which the step `taken` led to."""
         lagrangian, merit, bending = self._lagrangian, self._merit(now.subproblem), now.bending
         point = now.point._replace(cost_gradient=now.point.cost_gradient + now.tilt)
-        model = Model(point, jacobians, self._size, radius)
+        model = LinearModel(point, jacobians, self._size, radius)
 
         def floor(u: Groups) -> Array:
             return maximum(maximum(self._flat, self._vague) / 2, self._noise(u))

@@ -16,11 +16,11 @@ from .jacobians import Jacobian, forces_of
 from .line import Line, line_minimum
 from .matrix_free import MatrixFreeSystem
 from .merit import Merit
-from .newton import adapted
+from .newton import adapted, is_damped
 from .state import Curvature, Groups, Point
 
 
-class Model(NamedTuple):
+class LinearModel(NamedTuple):
     point: Point
     jacobians: list[Jacobian]
     size: Array  # of x
@@ -45,14 +45,11 @@ class _Progress(NamedTuple):
 
 
 def by_newton_steps(
-    merit: Merit, model: Model, hessian: Array, last: Walk, floor: Callable[[Groups], Array]
+    merit: Merit, model: LinearModel, hessian: Array, last: Walk, floor: Callable[[Groups], Array]
 ) -> Walk:
     """With the guesses and damping of the `last` walk. A gradient of `floor(u)` is small enough."""
-    lagrangian, units, (point, jacobians, size, radius) = (
-        merit.lagrangian,
-        merit.scales.variables,
-        model,
-    )
+    lagrangian, units = merit.lagrangian, merit.scales.variables
+    point, jacobians, size, radius = model
 
     def advanced(now: _Progress) -> _Progress:
         walk, first = now.walk, now.walk.steps == 0
@@ -77,7 +74,7 @@ def by_newton_steps(
                 walk.descent + length * descent,
                 merit.aims(u, stiffness, slopes),
                 adapted(walk.damping, length, lagrangian.precision),
-                held > -constants.DAMPED_SHARE * descent,
+                is_damped(held, descent),
                 walk.steps + 1,
             )
             aim = where(first, constants.FOLLOWED_ACCURACY * steepness, now.aim)
@@ -89,14 +86,13 @@ def by_newton_steps(
         unfinished = (steepness > maximum(now.aim, floor(u))) & (gone < radius / 2)
         return when(first | unfinished, stepped, ended)
 
-    start = _Progress(
-        standing(point, last.guesses, last.damping), point.cost_gradient, size, np.True_
-    )
+    walk = standing(point, last.guesses, last.damping)
+    start = _Progress(walk, point.cost_gradient, size, np.True_)
     return while_loop(lambda now: now.going, advanced, start).walk
 
 
 def by_conjugate_gradients(
-    merit: Merit, model: Model, curvature: Curvature, last: Walk
+    merit: Merit, model: LinearModel, curvature: Curvature, last: Walk
 ) -> tuple[Walk, Array]:
     """Its steps are passes. With it comes an estimate of the Hessian's diagonal."""
     units, (point, jacobians, size, radius) = merit.scales.variables, model
@@ -106,11 +102,10 @@ def by_conjugate_gradients(
     system = MatrixFreeSystem(merit, point.x, jacobians, response, damping, curvature)
     step, passes = system.direction(point, gradient, radius, np.int32(constants.MOST_MODEL_PASSES))
     moves, descent = [jacobian.slopes(step) for jacobian in jacobians], dot(gradient, step)
-    damped = dot(damping * step, step) > -constants.DAMPED_SHARE * descent
+    damped = is_damped(dot(damping * step, step), descent)
     eased = adapted(last.damping, merit.lagrangian.number(1), merit.lagrangian.precision)
-    return Walk(
-        step, moves, descent, last.guesses, eased, damped, passes
-    ), system.curvature.diagonal
+    walk = Walk(step, moves, descent, last.guesses, eased, damped, passes)
+    return walk, system.curvature.diagonal
 
 
 def standing(point: Point, guesses: Groups, damping: Array) -> Walk:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Array, clip, reduced, sqrt, where
+from .arrays import Array, clip, largest, reduced, sqrt, total, where
 from .constants import AS_GOOD_AS_INFINITE
 from .jacobians import Jacobian
 from .penalties import IntervalPenalty, Penalty
@@ -28,14 +28,27 @@ class Account(NamedTuple):
     gap: Array  # and of the duality gap
     violation: Array  # the largest
     distance: Array  # and the largest in scaled units
-    phi: Array
+    squares: Array  # of the violations, summed
     rows: Array  # how many constraint rows are at a finite distance
     away: Array  # the sum of those scaled distances
     margin: Array  # Σ u·row over constraints, for Farkas's lemma
     weight: Array  # Σ |u| over constraints
     load: Array  # the scaled Σ u²
     change: Array  # the scaled Σ (u − y)²
-    bend: Array = 0  # the trace of a scaled Hessian that no Newton system reports
+    bend: Array  # the trace of a scaled Hessian that no Newton system reports
+
+    @classmethod
+    def of(cls, dtype: np.dtype, **parts: Array) -> "Account":
+        """With 0 for the parts that are not given."""
+        return cls(**dict.fromkeys(cls._fields, dtype.type(0)) | parts)
+
+    @classmethod
+    def joined(cls, accounts: list["Account"], dtype: np.dtype) -> "Account":
+        if len(accounts) <= 1:
+            return accounts[0] if accounts else cls.of(dtype)
+        columns = zip(cls._fields, zip(*accounts, strict=True), strict=True)
+        peaks = "violation", "distance"
+        return cls(*((largest if name in peaks else total)(column) for name, column in columns))
 
 
 class Holder:
@@ -112,23 +125,19 @@ class Group(Holder, ABC):
 
     def account(self, rows: Array, u: Array, penalty: Any, weights: Array) -> Account:
         excess, paid, moved = abs(self.excess(rows)), u * rows, u - penalty.y
-        squares, zero = [u * u / weights, moved * moved / weights], rows.dtype.type(0)
+        scaled = {"load": u * u / weights, "change": moved * moved / weights}
         if not self.hard:
             costs = self.upper * excess
-            cost, gap, *scaled = self.reduced([costs, costs - paid, *squares])
-            return Account(cost, gap, *[zero] * 7, *scaled)
+            return self.added_up({"cost": costs, "gap": costs - paid, **scaled})
         away = self.distances(rows) * sqrt(weights)
-        sums = [
-            abs(paid),
-            excess * excess,
-            (away > 0).astype(rows.dtype),
-            away,
-            paid,
-            abs(u),
-            *squares,
-        ]
-        gap, phi, *rest, violation, distance = self.reduced(sums, [excess, excess * sqrt(weights)])
-        return Account(zero, gap, violation, distance, phi / 2, *rest)
+        sums = {"gap": abs(paid), "squares": excess * excess, "rows": (away > 0).astype(rows.dtype)}
+        sums |= {"away": away, "margin": paid, "weight": abs(u), **scaled}
+        return self.added_up(sums, violation=excess, distance=excess * sqrt(weights))
+
+    def added_up(self, sums: dict[str, Array], **peaks: Array) -> Account:
+        """The account whose parts are the sums and the maxima of these arrays."""
+        found = self.reduced([*sums.values()], [*peaks.values()])
+        return Account.of(found[0].dtype, **dict(zip([*sums, *peaks], found, strict=True)))
 
     def pressure(self, u: Array) -> Array:
         """The force on x whose rounding error reaches ψ; rows that are advanced have none."""

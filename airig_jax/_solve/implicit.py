@@ -30,9 +30,8 @@ def differentiable_solve(problem: Problem, start: Start, settings: Settings) -> 
 def _whole_solve(problem: Problem, start: Start, settings: Settings) -> tuple[Result, Solution]:
     lagrangian = Lagrangian(problem)
     state = loop.advance(lagrangian, started(lagrangian, start, settings), settings)
-    return result_of(lagrangian, state, code(Status.MAX_EPOCHS), settings.tol), solution_of(
-        lagrangian, state
-    )
+    result = result_of(lagrangian, state, code(Status.MAX_EPOCHS), settings.tol)
+    return result, solution_of(lagrangian, state)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -84,7 +84,7 @@ def solved(
 def _in_one_pass(
     lagrangian: Lagrangian, parts: Any, point: Point, curvature: Curvature, tol: Array
 ) -> Outcome:
-    jacobians = lagrangian.jacobians(point.x, lagrangian.fixed_jacobians(point.x))
+    jacobians = lagrangian.jacobians(point.x)
     return _Interior(Merit(lagrangian, *parts), point, jacobians, curvature).solved(tol)
 
 
@@ -97,9 +97,7 @@ class _Interior:
         self._merit, self._point, self._rows = merit, point, InteriorRows(merit, point.rows)
         self._lagrangian = lagrangian = merit.lagrangian
         self._curvature = curvature._replace(secant=None)
-        self._fixed = [
-            j if g.affine else None for g, j in zip(lagrangian.groups, jacobians, strict=True)
-        ]
+        self._fixed = lagrangian.of_affine(jacobians)
         self._pairs = maximum(reduced([self._rows.has.astype(lagrangian.dtype)])[0], 1)
         # These keep the systems solvable, and being proximal do not move the solution.
         precision, one, scales = lagrangian.precision, lagrangian.number(1), merit.scales
@@ -116,14 +114,9 @@ class _Interior:
             hopeful = now.idle < constants.MOST_IDLE_INTERIOR
             return hopeful & (now.steps < constants.MOST_INTERIOR) & (now.error > aim)
 
-        curved = [
-            None if g.affine else rows
-            for g, rows in zip(lagrangian.groups, point.rows, strict=True)
-        ]
-        values = _Values(point.cost, point.cost_gradient, curved)
-        last = while_loop(
-            going, self._advanced, _Path(self._first(), values, one * np.inf, one, none, none)
-        )
+        values = _Values(point.cost, point.cost_gradient, lagrangian.of_curved(point.rows))
+        first = _Path(self._first(), values, one * np.inf, one, none, none)
+        last = while_loop(going, self._advanced, first)
         y = self._rows.multipliers(last.iterate.u)
         return Outcome(last.iterate.x, y, last.error <= sqrt(tol), last.steps)
 
@@ -132,7 +125,7 @@ class _Interior:
         scales, rows = self._merit.scales, self._rows
         values, margin = masked(rows.values, rows.live), scales.distance / sqrt(rows.weights)
         slack = masked(maximum(-rows.signs * values[None], 0) + margin[None], rows.has)
-        u = masked(scales.rho * scales.distance**2 / maximum(slack[0], margin), rows.has[0])
+        u = masked(scales.objective / maximum(slack[0], margin), rows.has[0])
         if len(rows.ends) > 1:
             lower, upper = rows.ends
             u = where(rows.has[1], (lower + upper) / 2, u)
@@ -162,9 +155,8 @@ class _Interior:
             slack = aimed - now.slack * (1 + room * inverse)
             rates = maximum(-room * inverse, -slack / where(rows.has, now.slack, 1))
             longest = 1 / maximum(reduced(peaks=[rates])[0], np.finfo(step.dtype).tiny)
-            return _Direction(
-                _Iterate(step, slopes, u, room, slack), longest, of_groups, -dot(gradient, step)
-            )
+            change = _Iterate(step, slopes, u, room, slack)
+            return _Direction(change, longest, of_groups, -dot(gradient, step))
 
         # The predictor shows how far the products can fall, and what the corrector must make up.
         guess, first = towards(zeros_like(now.slack)), path.steps == 0
@@ -180,9 +172,8 @@ class _Interior:
         new = new._replace(rows=new.rows + missed)
         new = choose(first, lambda: self._recentred(now, new), new)
         # What the damping holds back stays in the gradient, as it does along a ray without end.
-        held = norm(self._damping * way.change.x * scales.variables) / (
-            scales.rho * scales.distance
-        )
+        held = norm(self._damping * way.change.x * scales.variables)
+        held /= scales.rho * scales.distance
         left = where(first, 1, (1 - length) * path.left + length * held)
         error = largest([left, *self._errors(new, values.cost, bent)])
         idle = where(error < constants.STAGNATION * path.error, 0, path.idle + 1)
@@ -217,10 +208,9 @@ class _Interior:
             allowed = length * way.decrement + lagrangian.precision.half_digits * scale
             return ~(bent <= allowed) & (length > lagrangian.precision.half_digits)
 
-        scale = abs(old.cost) + self._natural_size
-        length, new, bent = while_loop(
-            too_far, tried, (longest / constants.MOST_BACKTRACK, old, zero + np.inf)
-        )
+        scale = abs(old.cost) + self._merit.scales.objective
+        untried = longest / constants.MOST_BACKTRACK, old, zero + np.inf
+        length, new, bent = while_loop(too_far, tried, untried)
         return length, new, self._rows.slopes(missed(length, new)), abs(bent)
 
     def _recentred(self, now: _Iterate, whole: _Iterate) -> _Iterate:
@@ -240,17 +230,12 @@ class _Interior:
         u = where(bounded | ~rows.live, now.u, where(has[0], room[0], whole.u))
         return whole._replace(u=u, room=room, slack=slack)
 
-    @property
-    def _natural_size(self) -> Array:
-        """Of the objective."""
-        return self._merit.scales.rho * self._merit.scales.distance**2
-
     def _errors(self, now: _Iterate, cost: Array, bent: Array) -> tuple[Array, Array]:
         """The duality gap and the rows' residual, both relative."""
         scales, rows = self._merit.scales, self._rows
         residual = abs(now.rows + _over_ends(rows.signs * now.slack)) * sqrt(rows.weights)
         gap, paid, worst = reduced([_over_ends(now.room * now.slack), now.u * now.rows], [residual])
-        size = abs(cost + paid) + constants.SMALLEST_INTERIOR * self._natural_size
+        size = abs(cost + paid) + constants.SMALLEST_INTERIOR * scales.objective
         gone = norm((now.x - self._point.x) / scales.variables)
         return (gap + bent) / size, worst / (scales.distance + gone)
 

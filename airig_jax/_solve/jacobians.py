@@ -8,7 +8,7 @@ import numpy as np
 
 from .._problem.selection import sum_over_selected
 from .arrays import Array, is_known, reduced, sqrt, where
-from .derivatives import gram_of, weights_of
+from .derivatives import gram_of, usable_norms
 from .flow import when
 
 # Near a solution about n rows are active, so larger chunks would be mostly padding.
@@ -119,7 +119,7 @@ def balanced(jacobian: Jacobian, units: Array, floor: Array, wanted: Array) -> t
     """The rows' weights and, at least if they are `wanted`, the columns' weighted squares."""
     if isinstance(jacobian, PassJacobian) and jacobian.exact:
         return jacobian.call("balanced", jacobian.x, units, floor)
-    weights = weights_of(jacobian.squared_rows(units), floor)
+    weights = 1 / usable_norms(jacobian.squared_rows(units), floor)
     if isinstance(jacobian, MatrixJacobian):
         return weights, jacobian.gram_diagonal(weights)
     return weights, when(wanted, lambda: jacobian.gram_diagonal(weights), np.nan * units)

@@ -33,9 +33,8 @@ def first_plan(bound: BoundProblem, wakes: bool, earlier: tuple[int, ...] = ()) 
 def is_possible(plan: KinkPlan, bound: BoundProblem) -> bool:
     """Whether the functions' forms allow it, whatever their constants."""
     terms = dict(enumerate(bound.all_terms))
-    return all(i in terms and terms[i].rows.separated for i in plan.separate) and all(
-        i in terms and _norm_entries(terms[i]) for i in plan.dormant
-    )
+    separable = all(i in terms and terms[i].rows.separated for i in plan.separate)
+    return separable and all(i in terms and _norm_entries(terms[i]) for i in plan.dormant)
 
 
 def _is_separable(term: Passes, if_traced: bool) -> bool:

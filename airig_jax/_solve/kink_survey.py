@@ -70,7 +70,7 @@ def calibrated(
 ) -> tuple[Calibration, Sizes, Groups]:
     """The term's units; what it says of the problem's size; and a subgradient of each kink."""
     seen, push = jax.linearize(lambda leaves: seen_by_kinks(term, leaves), leaves)
-    probes, faint = derivatives.probes(x, units), term.precision.faint
+    probes = derivatives.probes(x, units)
 
     def add(carry: Any, given: tuple[Array, Array]) -> tuple[Any, None]:
         probe, share = given
@@ -80,17 +80,14 @@ def calibrated(
         return (squares, [old + share * new for old, new in zip(drift, slopes, strict=True)]), None
 
     zeros = jax.tree.map(jnp.zeros_like, ((seen, leaves), leaves))
-    ((squares, leaf_squares), drift), _ = lax.scan(
-        add, zeros, (probes, noise((len(probes),), x.dtype))
-    )
+    shares = noise((len(probes),), x.dtype)
+    ((squares, leaf_squares), drift), _ = lax.scan(add, zeros, (probes, shares))
     reach = 1 + jnp.linalg.norm(x / units)
     straight = term.split.piecewise_affine and all(group.affine for group in term.groups)
 
     def steepness(squares: Array, values: Array) -> Array:
-        if not straight:  # a curved function can be flat here, and steep where it matters
-            known = (values > term.precision.idle) & ((values < 0) | (squares == 0))
-            squares = jnp.maximum(squares, jnp.where(known, values / reach, 0) ** 2)
-        return jnp.sqrt(jnp.where((squares > faint) & (squares < np.inf), squares, 1))
+        floor = None if straight else derivatives.secants(values, reach)
+        return jnp.sqrt(derivatives.usable_norms(squares, floor))
 
     extents = [kink.corner.extent(z) for kink, z in zip(term.kinks, seen.arguments, strict=True)]
     steep = [steepness(s.mean(axis=-1), e) for s, e in zip(squares.arguments, extents, strict=True)]
@@ -101,17 +98,15 @@ def calibrated(
     sizes = [_nearest(extents, steep)]
     if not term.is_cost:
         sizes.append(term.output.sizes(seen.rows, weights)._replace(strength=0 * reach))
-    whole = Sizes(*map(total, zip(*sizes, strict=True)))
+    whole = Sizes.summed(sizes)
     if not term.output.hard:
         full = jnp.broadcast_to(term.output.upper, seen.rows.shape).astype(x.dtype)
         (forces,) = jax.linear_transpose(lambda slopes: push(slopes).rows, leaves)(full)
         pulls = (jnp.nansum(f**2 * s) for f, s in zip(forces, leaf_squares, strict=True))
         whole = whole._replace(strength=total(pulls))
     if term.split.curved:
-        plain = [
-            old | new
-            for old, new in zip(plain, _smooth_spellings(term, leaves, signs), strict=True)
-        ]
+        spellings = _smooth_spellings(term, leaves, signs)
+        plain = [old | new for old, new in zip(plain, spellings, strict=True)]
     dips = list(map(jnp.zeros_like, steep))
     sides = [kink.corner.side(z) for kink, z in zip(term.kinks, seen.arguments, strict=True)]
     return Calibration(steep, signs, compared, weights, drift, dips, plain), whole, sides
@@ -121,7 +116,7 @@ def _nearest(extents: Groups, steepness: Groups) -> Sizes:
     """All the kinks count as near as the nearest, since a far one is a guard, and no size."""
     pairs = zip(extents, steepness, strict=True)
     each = [Sizes.of(jnp.where(e < constants.AS_GOOD_AS_INFINITE, e / s, 0)) for e, s in pairs]
-    whole = Sizes(*map(total, zip(*each, strict=True)))
+    whole = Sizes.summed(each)
     means = (jnp.where(one.distances > 0, -one.logs / one.distances, -np.inf) for one in each)
     return whole._replace(logs=jnp.where(whole.distances > 0, -largest(means) * whole.distances, 0))
 

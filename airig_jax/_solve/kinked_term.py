@@ -232,7 +232,7 @@ class KinkedTerm:
             moved += (squares / calibration.counts if counted else squares).sum()
         account = account._replace(
             gap=account.gap + missed,
-            bend=self._bend(model, calibration) if self.split.curved else jnp.zeros_like(missed),
+            bend=self._bend(model, calibration) if self.split.curved else account.bend,
             margin=margin if self.output.hard else account.margin,
             change=account.change + moved,
         )

@@ -71,7 +71,7 @@ class Lagrangian:
         self.bound = bound = BoundProblem(problem, flat=True)
         self.on_host, self._options = on_host(), options
         self.dtype, self.n = bound.dtype, bound.variables.size
-        self.precision = _precision(self.dtype)
+        self.precision = constants.Precision.of(self.dtype)
         self.system: SystemPlan = problem._system or without_pattern(bound)[0]
         self.dense, self.direct = self.system.kind == DENSE, self.system.kind != MATRIX_FREE
         self.capacities = {} if problem._drawn else capacities(bound, self.system)
@@ -233,6 +233,13 @@ class Lagrangian:
         """The rows of the other groups, which a Newton step need not evaluate."""
         return [group.rows(x) if group.affine else None for group in self.groups]
 
+    def of_curved(self, arrays: Groups) -> Groups:
+        """Of an array for each group, those of the groups that are not affine; None for others."""
+        return [None if g.affine else each for g, each in zip(self.groups, arrays, strict=False)]
+
+    def of_affine(self, each: list[Any]) -> list[Any]:
+        return [a if g.affine else None for g, a in zip(self.groups, each, strict=True)]
+
     def values(self, x: Array) -> tuple[Array, Array, Groups]:
         cost, gradient, rows = self.curved_values(x)
         return cost, gradient, merged(rows, self.affine_rows(x)) if self.has_affine else rows
@@ -247,8 +254,9 @@ class Lagrangian:
             self._fixed = self.with_matrices(x, [None] * len(self.groups), self._explicit(True))
         return self._fixed
 
-    def jacobians(self, x: Array, fixed: list[Jacobian | None]) -> list[Jacobian]:
-        """Each group's Jacobian at x, given those that are the same everywhere."""
+    def jacobians(self, x: Array, fixed: list[Jacobian | None] | None = None) -> list[Jacobian]:
+        """Each group's Jacobian at x. A loop must give those that are the same everywhere."""
+        fixed = self.fixed_jacobians(x) if fixed is None else fixed
         curved = self._explicit(False)
         if curved and self.on_host:
             if x is not self._latest[0]:
@@ -310,9 +318,6 @@ class Lagrangian:
             else:
                 arrays.append(None if term.rows.is_cost else self.full(term.shape, 0))
         return tuple(arrays)
-
-
-_precision = functools.cache(constants.Precision.of)
 
 
 def _returned(problem: Problem, tree: T) -> T:

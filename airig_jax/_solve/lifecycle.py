@@ -103,12 +103,8 @@ def _centred(lagrangian: Lagrangian, holder: Holder, like: Array) -> Array:
 
     Smoothing on both sides of a corner moves the minimum far less, so the same records stay near.
     """
-    if (
-        isinstance(holder, TermGroup)
-        and holder.name
-        and not holder.hard
-        and holder.owner in lagrangian.capacities
-    ):
+    in_objective = isinstance(holder, TermGroup) and holder.name and not holder.hard
+    if in_objective and holder.owner in lagrangian.capacities:
         return zeros_like(like) + (holder.lower + holder.upper) / 2
     return zeros_like(like)
 
@@ -178,13 +174,11 @@ def started(lagrangian: Lagrangian, start: Start, settings: Settings) -> State:
     if start.state is not None:
         return resumed_state(lagrangian, start.state, settings)
     if start.replanned is not None:
-        return first_state(lagrangian, replanned_core(lagrangian, start.replanned), settings.polish)
-    x = lagrangian.bound.ravel(start.x)
-    core = (
-        cold_core(lagrangian, x)
-        if start.earlier is None
-        else warm_core(lagrangian, x, start.earlier)
-    )
+        core = replanned_core(lagrangian, start.replanned)
+    elif start.earlier is not None:
+        core = warm_core(lagrangian, lagrangian.bound.ravel(start.x), start.earlier)
+    else:
+        core = cold_core(lagrangian, lagrangian.bound.ravel(start.x))
     return first_state(lagrangian, core, settings.polish)
 
 

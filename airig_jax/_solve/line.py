@@ -110,10 +110,7 @@ def _evaluated(merit: Merit, old: Point, step: Step, newton: Array) -> tuple[Poi
     x = old.x + where(length > 0, length * step.direction, 0)
     cost, gradient, exact = lagrangian.curved_values(x)
     if lagrangian.has_affine:
-        unneeded = [
-            g if group.affine else None
-            for group, g in zip(lagrangian.groups, old.rows, strict=True)
-        ]
+        unneeded = lagrangian.of_affine(old.rows)
         exact = merged(exact, when(~newton, lambda: lagrangian.affine_rows(x), unneeded))
     rows, moves = [], []
     for i, group in enumerate(lagrangian.groups):

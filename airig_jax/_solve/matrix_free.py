@@ -86,14 +86,13 @@ def _model_minimum(
     iterations are too many for Python, so the host compiles all of it.
     """
     merit, x = Merit(lagrangian, *parts), point.x
-    jacobians = lagrangian.jacobians(x, lagrangian.fixed_jacobians(x))
+    jacobians = lagrangian.jacobians(x)
 
     def advanced(now: _Descent) -> _Descent:
         p = now.direction
         slopes = [jacobian.slopes(p) for jacobian in jacobians]
-        curved = (
-            curving.bend(lagrangian, x, merit.cost_weight, model.multipliers, p) + model.damping * p
-        )
+        curved = curving.bend(lagrangian, x, merit.cost_weight, model.multipliers, p)
+        curved += model.damping * p
         sums = [p * curved, p * now.smooth_gradient, p * now.gradient]
         bend, smooth_slope, descent, square = reduced([*sums, (p / merit.scales.variables) ** 2])
         line = Line(now.rows, slopes, smooth_slope, maximum(bend, 0), descent)

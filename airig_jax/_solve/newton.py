@@ -87,8 +87,6 @@ def proposed(
     # A direction without descent was mostly rounding error, along which ψ is flat.
     lost = last.solvable & (last.planned == 0)
     damping = maximum(damping, where(lost, precision.half_digits * merit.rho, 0)) / units**2
-    # Without a matrix the model itself follows the active rows, and needs no guesses.
-    guesses = guesses if lagrangian.direct else merit.multipliers(point.rows)
     response = merit.respond(point.rows, guesses)
     system = newton_system(merit, x, jacobians, response, damping, curvature)
     radius, budget = constants.LONGEST_STEP * size, clip(budget, 1, constants.MOST_MODEL_PASSES)
@@ -98,9 +96,8 @@ def proposed(
     direction = where(isfinite(slope) & (slope < 0), direction, steepest)
 
     slopes = [jacobian.slopes(direction) for jacobian in jacobians]
-    pressure = sum(
-        group.pressure(u) for group, u in zip(lagrangian.groups, response[0], strict=False)
-    )
+    pairs = zip(lagrangian.groups, response[0], strict=False)
+    pressure = sum(group.pressure(u) for group, u in pairs)
     sums = [gradient * direction, pull * direction, system.bend(direction) * direction]
     held = damping * direction + (0 if curvature.secant is None else curvature.secant @ direction)
     descent, cost_slope, bend, square, pressed, held_back = reduced(
@@ -117,13 +114,25 @@ def proposed(
 
     rounding = precision.short_sum * (spread + pressed)
     step = Step(direction, length, rounding, slopes, descent, precision.short_sum * norm)
-    aims = merit.aims(*response, slopes)
-    damped = held_back > -constants.DAMPED_SHARE * descent
-    untried = length, np.int32(0), np.False_, last.leap
     proposal = Proposal(
-        step, aims, gradient, gradient_norm, isfinite(slope), damped, passes, *untried
+        step=step,
+        guesses=merit.aims(*response, slopes),
+        gradient=gradient,
+        gradient_norm=gradient_norm,
+        solvable=isfinite(slope),
+        damped=is_damped(held_back, descent),
+        passes=passes,
+        planned=length,
+        failures=np.int32(0),
+        blocked=np.False_,
+        leap=last.leap,
     )
     return proposal, system.curvature
+
+
+def is_damped(held_back: Array, descent: Array) -> Array:
+    """Whether the damping, which is `held_back` of a direction's curvature, set that direction."""
+    return held_back > -constants.DAMPED_SHARE * descent
 
 
 def adapted(damping: Array, length: Array, precision: constants.Precision) -> Array:

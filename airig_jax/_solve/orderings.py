@@ -92,9 +92,8 @@ def _colours(graph: Any, order: np.ndarray, band: int) -> np.ndarray:
         return colours
     near = graph @ graph
     for variable in order:
-        taken = set(
-            colours[near.indices[near.indptr[variable] : near.indptr[variable + 1]]].tolist()
-        )
+        neighbours = near.indices[near.indptr[variable] : near.indptr[variable + 1]]
+        taken = set(colours[neighbours].tolist())
         colours[variable] = next(colour for colour in range(len(taken) + 1) if colour not in taken)
     return colours
 

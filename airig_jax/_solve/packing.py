@@ -34,9 +34,8 @@ class Packing:
             if leaf.shape or not isinstance(leaf.dtype, np.dtype):
                 arrays.append(i)
             else:
-                scalars.setdefault(np.dtype("i4") if leaf.dtype == bool else leaf.dtype, []).append(
-                    i
-                )
+                dtype = np.dtype(np.int32) if leaf.dtype == bool else leaf.dtype
+                scalars.setdefault(dtype, []).append(i)
         packs = (
             (dtype, tuple(places[first : first + _WIDTH]))
             for dtype, places in scalars.items()
@@ -74,6 +73,5 @@ def _entry(pack: Array, place: int) -> Array:
 def _cast(value: Array, dtype: np.dtype) -> Array:
     if is_known(value):
         return np.asarray(value, dtype)[()]
-    return (
-        lax.convert_element_type(value, dtype) if value.dtype != dtype or value.weak_type else value
-    )
+    fits = value.dtype == dtype and not value.weak_type
+    return value if fits else lax.convert_element_type(value, dtype)

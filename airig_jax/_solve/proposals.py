@@ -77,13 +77,15 @@ class _Proposer:
 
     def newton_step(self, wanted: Array) -> tuple[Proposal, Curvature]:
         state, merit, last = self._state, self._merit(), self._state.proposal
-        gradient = where(wanted, self._forces(merit)[1], 0)
+        u, gradient = self._forces(merit)
+        gradient = where(wanted, gradient, 0)
         usable = (state.inner.steps > 0) & (state.inner.null_steps == 0)
         if last.leap is not None:
             usable &= ~last.leap.made
             last = last._replace(leap=last.leap._replace(made=np.False_, cold=np.False_))
         curvature = with_secant(state.curvature, last, gradient, usable)
-        memory = last.guesses, state.inner.damping, curvature
+        # Without a matrix the model itself follows the active rows, and needs no guesses.
+        memory = last.guesses if self._lagrangian.direct else u, state.inner.damping, curvature
         budget = self._settings.max_epochs - state.epochs
         return newton.proposed(merit, state.point, self._jacobians, gradient, *memory, budget, last)
 

@@ -23,7 +23,7 @@ _RANKED = 1024
 _LEVELS = 7
 
 
-class Merits(NamedTuple):
+class Claims(NamedTuple):
     """Why each record of a term with corners might be drawn."""
 
     distances: Array  # from being stiff, in scaled units
@@ -71,23 +71,23 @@ def _capacity(term: Passes, n: int, dense: bool) -> int:
     return math.ceil(wanted * max(term.counts) / term.count)
 
 
-def drawn(term: Passes, size: int, merits: Merits | None, spread: Array, salt: Array) -> Subset:
+def drawn(term: Passes, size: int, claims: Claims | None, spread: Array, salt: Array) -> Subset:
     """A sample of `size` records on each device, with weights that make its sums unbiased.
 
     It prefers the rare ones and those near a corner, and holds the nearest with weight 1 unless too
-    many are stiff. With `spread` a part of it is even, and without `merits` all of it.
+    many are stiff. With `spread` a part of it is even, and without `claims` all of it.
     """
     given = spread, salt
-    records = term.rows.records.size if merits is None else len(merits.distances)
+    records = term.rows.records.size if claims is None else len(claims.distances)
     chance = uniform((records,), term.rows.dtype, salt)
     if term.count < term.rows.records.size:
         chance = where(term.valid(), chance, np.inf)
 
-    def on_device(chance: Array, merits: Merits | None) -> Subset:
+    def on_device(chance: Array, claims: Claims | None) -> Subset:
         spread, salt = on_this_device(given)
-        if merits is None:
+        if claims is None:
             return _by_priority(chance, None, size)
-        distances, rarities = merits
+        distances, rarities = claims
         stiff, summed = reduced([(distances <= 0).astype(chance.dtype), rarities])
         nearest = maximum(constants.STIFF_MARGIN * stiff, constants.NEAREST_SHARE * size)
         counted = spread | (rarities > constants.RARE * summed / len(rarities))
@@ -95,7 +95,7 @@ def drawn(term: Passes, size: int, merits: Merits | None, spread: Array, salt: A
         priority = maximum(_by_rank(distances, nearest, salt), least)
         return _by_priority(chance, priority, size)
 
-    return on_each_device(term, on_device, chance, merits)
+    return on_each_device(term, on_device, chance, claims)
 
 
 def _by_rank(distances: Array, nearest: Array, salt: Array) -> Array:

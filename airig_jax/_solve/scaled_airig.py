@@ -117,9 +117,8 @@ def proposed(
     allowed = maximum(settings.max_epochs // constants.LEAST_ROUNDS, 2)
     allowed = where(warming_up, settings.warm_up_epochs - done, allowed)
     epochs = clip(minimum(allowed, settings.max_epochs - done), 0, planned)
-    shape = lagrangian.full
     penalties = [
-        (shape(group.shape, 0) + penalty.shift, penalty.rho)
+        (lagrangian.full(group.shape, 0) + penalty.shift, penalty.rho)
         for group, penalty in zip(lagrangian.limits.values(), merit.row_penalties(), strict=True)
     ]
     given = merit.scales.variables, penalties, _reach(merit, stride), stride.direction_norm
@@ -128,9 +127,8 @@ def proposed(
     length = lagrangian.number(1 - constants.BARRIER_MARGIN if lagrangian.guarded else 1)
     # Long steps may raise ψ and still bring x closer: of use to later rounds, not to the polish.
     allowance = where(warming_up, lagrangian.number(0), np.inf)
-    return still._replace(direction=average - x, length=length, allowance=allowance), Round(
-        epochs, direction_norm
-    )
+    step = still._replace(direction=average - x, length=length, allowance=allowance)
+    return step, Round(epochs, direction_norm)
 
 
 def reviewed(

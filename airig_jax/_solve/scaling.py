@@ -13,6 +13,7 @@ from .arrays import (
     isfinite,
     log,
     maximum,
+    norm,
     reduced,
     sign,
     sqrt,
@@ -21,6 +22,7 @@ from .arrays import (
     zeros_like,
 )
 from .curvature import cost_diagonal, refreshed
+from .derivatives import secants
 from .flow import choose, when, while_loop
 from .jacobians import Jacobian, balanced
 from .lagrangian import Lagrangian
@@ -45,9 +47,8 @@ def in_current_units(
     point, units = state.point, (state.scales, state.subproblem)
     # ψ must stay the same while a step is being shortened.
     due = live & (state.scales.sweeps_due > 0) & (state.proposal.failures == 0)
-    stepping = ~is_in(state.course.phase, Phase.AIRIG, Phase.CHECK) & ~leaps.is_due(
-        lagrangian, state
-    )
+    stepping = ~is_in(state.course.phase, Phase.AIRIG, Phase.CHECK)
+    stepping &= ~leaps.is_due(lagrangian, state)
     wanted = (due & (state.scales.distance == 0)) | (live & stepping)
     curvature = refreshed(lagrangian, state.curvature, point.x, wanted)
 
@@ -96,15 +97,14 @@ def _rescaled(
     start = scales, [multipliers[i] for i in kinks]
     scales, sides = while_loop(lambda carry: carry[0].sweeps_due > 0, sweep, start)
     # With a subgradient for its multiplier, a kink is smoothed only on the far side of its corner.
-    # Those that are sampled are smoothed on both, for the reason in `_centred`.
+    # Those that are sampled are smoothed on both, for the reason in `lifecycle._centred`.
     for i, side in zip(kinks, sides, strict=True):
         unset = first & (multipliers[i] == 0).all(axis=-1, keepdims=True)
         if lagrangian.holders[i].owner not in lagrangian.capacities:
             multipliers[i] = where(unset, side, multipliers[i])
     warm = scales.rho * sqrt(clip(subproblem.rho / scales.rho, 1, constants.MOST_WARM_RATIO))
-    return scales, subproblem._replace(
-        multipliers=multipliers, rho=where(first, warm, subproblem.rho)
-    )
+    rho = where(first, warm, subproblem.rho)
+    return scales, subproblem._replace(multipliers=multipliers, rho=rho)
 
 
 def _guessed_units(lagrangian: Lagrangian, point: Point, curving: Array) -> Array:
@@ -132,21 +132,19 @@ def _with_kinks_measured(
 def _with_rows_balanced(
     lagrangian: Lagrangian, point: Point, jacobians: list[Jacobian], scales: Scales
 ) -> Scales:
-    x, units, precision = point.x, scales.variables, lagrangian.precision
+    x, units = point.x, scales.variables
     weights, parts = [], []
     for group, rows, jacobian in zip(lagrangian.terms, point.rows, jacobians, strict=False):
         floor = zeros_like(rows)
         if not group.affine:
-            # A curved row can be flat here, as x·x − 1 is at 0, and steep where it matters.
-            reach = 1 + sqrt(reduced([(x / units) ** 2])[0])
-            floor = where(rows > precision.idle, rows, 0) / reach
+            floor = secants(rows, 1 + norm(x / units))
         own, columns = balanced(jacobian, units, floor, scales.sweeps_due > 1)
         weights.append(own)
         parts.append(columns)
     columns = total(parts) if parts else scales.columns
     # Only a sweep that sets the units pays for probing the columns.
     columns = where(columns < np.inf, columns, where(columns > 0, 0, scales.columns))
-    if len(weights) < len(lagrangian.groups):
+    if lagrangian.domain.restricts:
         # The domain stands against all the rows, not against one.
         crowd = maximum(reduced([columns * units**2])[0] / lagrangian.n, 1)
         weights += [crowd / jacobian.squared_rows(units) for jacobian in jacobians[len(weights) :]]
@@ -163,8 +161,9 @@ def _with_sizes(
         [(point.x / units) ** 2, pulls, abs(curving) * units**2], [abs(point.cost_gradient)]
     )
     parts = zip(lagrangian.groups, point.rows, scales.rows, strict=True)
-    sums = [(lagrangian.number(0),) * 4, *kinks, *(group.sizes(g, w) for group, g, w in parts)]
-    count, logs, excess, strength = map(total, zip(*sums, strict=True))
+    none = Sizes(*[lagrangian.number(0)] * len(Sizes._fields))
+    whole = Sizes.summed([none, *kinks, *(group.sizes(g, w) for group, g, w in parts)])
+    count, logs, excess, strength = whole
 
     size, distance = sqrt(size), where(count > 0, exp(logs / maximum(count, 1)), 0)
     # Without rows to go by, the costs' minimum is about a Newton step away.

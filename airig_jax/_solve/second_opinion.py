@@ -26,6 +26,7 @@ from .state import Groups, Point
 
 
 def _terms(lagrangian: Lagrangian) -> list[Passes]:
+    """As they were written: `bound.terms` has some of them taken apart."""
     return [term for term in lagrangian.bound.all_terms if term.count and term.rows.width]
 
 
@@ -83,9 +84,9 @@ def _probed(merit: Merit, x: Array, steps: Array, found: Measurement) -> tuple[A
 @compiled_pass
 def _sums(lagrangian: Lagrangian, x: Array, around: Array, near: Array, u: Groups) -> Any:
     """All the points, and at each the objective and Σ u·row over the constraints."""
-    if lagrangian.domain.bounded or lagrangian.domain.coupled:
+    if lagrangian.domain.restricts:
         # A function need not be convex, or even defined, outside the domain.
-        around = jax.vmap(lambda x: lagrangian.domain.inside(x, 0, None))(around)
+        around = jax.vmap(lagrangian.domain.inside)(around)
     points, given = jnp.concatenate([x, around, near]), iter(u)
 
     def on_block(term: Passes, block: Block) -> tuple[Array, None]:
@@ -124,9 +125,8 @@ def falls_for_ever(merit: Merit, x: Array, direction: Array, size: Array, slowly
     line = start + (middles[0] - start) * (lengths / reach) / 2
     # As far as the digits of x reach, no allowance is made for the direction's error.
     linear = (where(lengths * precision.eps < size, middles, lowest) < line).all()
-    steady = lowest[-1] < middles[-3] - constants.STEADY_FALL * maximum(
-        middles[-5] - middles[-3], 0
-    )
+    earlier_fall = maximum(middles[-5] - middles[-3], 0)
+    steady = lowest[-1] < middles[-3] - constants.STEADY_FALL * earlier_fall
     # Along a ray of solutions it is level, and would seem to fall by the direction's error alone.
     falls = middles[0] + (middles[0] - lowest[0]) < start
     return escapes & falls & (linear | slowly & steady & (lowest < start).all())
@@ -167,16 +167,12 @@ def _far_values(lagrangian: Lagrangian, x: Array, direction: Array, lengths: Arr
     # A projection overflows later than a function does, so the domain is probed further still.
     remote = direction / abs(direction).max() * np.finfo(x.dtype).max ** constants.REMOTE_POWER
     ends = jnp.stack([x, points[-len(directions)], x + remote])
-    nearest = jax.vmap(lambda x: lagrangian.domain.inside(x, 0, None))(ends)
+    nearest = jax.vmap(lagrangian.domain.inside)(ends)
     outside = abs(ends - nearest) - precision.parallel * abs(ends)
     leaves = (outside[1:] > 2 * abs(outside[:1])).any()
     found = [
         t.map(functools.partial(on_block, t), None, len(points))[0] for t in _terms(lagrangian)
     ]
     objective, risen = map(total, zip(*found, strict=True))
-    return (
-        objective[0],
-        objective[1 :: len(directions)],
-        lowest(objective),
-        (risen == 0) & ~leaves,
-    )
+    escapes = (risen == 0) & ~leaves
+    return objective[0], objective[1 :: len(directions)], lowest(objective), escapes

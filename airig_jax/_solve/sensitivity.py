@@ -37,8 +37,8 @@ def solution_of(lagrangian: Lagrangian, state: State) -> Solution:
     x, multipliers = state.logbook.best[:2]
     pairs = zip(lagrangian.holders, multipliers, strict=True)
     multipliers = [jnp.zeros_like(u) if holder.is_kink else u for holder, u in pairs]
+    rho = state.scales.rho / state.scales.variables**2
     for i, group in enumerate(lagrangian.groups):
-        rho = state.scales.rho / state.scales.variables**2
         x, multipliers[i] = group.aligned(x, multipliers[i], rho)
     return Solution(x, multipliers)
 
@@ -48,7 +48,7 @@ class Linearisation:
 
     def __init__(self, lagrangian: Lagrangian, state: State, solution: Solution) -> None:
         self._state, self._solution = state, lax.stop_gradient(solution)
-        scales, (_, rho, barrier, *_) = state.scales, state.subproblem
+        scales, rho, barrier = state.scales, state.subproblem.rho, state.subproblem.barrier
         if lagrangian.direct:
             # A larger ρ needs fewer refinements, but is harder on conjugate gradients.
             rho = jnp.maximum(rho, scales.rho / lagrangian.precision.loose)
@@ -99,9 +99,8 @@ class Linearisation:
         state, (x, y), precision = self._state, self._solution, lagrangian.precision
         scales, groups = state.scales, lagrangian.groups
         course = state.course._replace(phase=code(Phase.POLISH))
-        merit = Merit(
-            lagrangian, Subproblem(y, self._rho, *[lagrangian.number(0)] * 3), scales, course
-        )
+        zero = lagrangian.number(0)
+        merit = Merit(lagrangian, Subproblem(y, self._rho, zero, zero, zero), scales, course)
         own = {
             i: groups[i].held_stiffness(x, y[i], self._rhos[i], a) for i, a in self._active.items()
         }
@@ -111,7 +110,7 @@ class Linearisation:
             outdated=np.True_, refreshes=np.int32(_ALL_RECORDS), secant=None
         )
         curvature = refreshed(lagrangian, curvature, x, np.True_)
-        jacobians = lagrangian.jacobians(x, lagrangian.fixed_jacobians(x))
+        jacobians = lagrangian.jacobians(x)
         system = newton_system(merit, x, jacobians, (y, stiffness), damping, curvature)
 
         def norm(residual: Solution) -> Array:

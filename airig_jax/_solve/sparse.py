@@ -14,10 +14,11 @@ import numpy as np
 from jax import lax
 
 from . import curvature as curving
-from .arrays import Array, is_known, joined, maximum, reduced
+from .arrays import Array, is_known, joined
 from .bands import band_of
-from .dense import least_shifted
+from .dense import least_diagonal, least_shifted
 from .domain_groups import PlanesGroup
+from .jacobians import Jacobian
 from .kinked_term import KinkedTerm, Model
 from .lagrangian import Lagrangian, compiled_pass
 from .merit import Merit
@@ -31,9 +32,7 @@ _BATCH_ENTRIES = 2**21
 
 class _Matrix(NamedTuple):
     entries: Array  # of the pattern
-    border: (
-        Array  # a row for each dense variable, and then for each dense row; in the factor's order
-    )
+    border: Array  # a row for each dense variable, then each dense row; in the factor's order
     corner: Array
 
 
@@ -42,16 +41,14 @@ class SparseSystem:
         self,
         merit: Merit,
         x: Array,
-        jacobians: Any,
+        jacobians: list[Jacobian],
         response: tuple[Groups, Stiffness],
         damping: Array,
         curvature: Curvature,
     ) -> None:
         self._lagrangian, self._curvature = merit.lagrangian, curvature
-        self._point, self._pattern = (
-            (x, merit.cost_weight, response[0]),
-            _pattern_of(merit.lagrangian),
-        )
+        self._pattern = _pattern_of(merit.lagrangian)
+        self._point = x, merit.cost_weight, response[0]
         given = *self._point, response[1], damping, merit.scales.variables
         entries, self._border, corner = _assembled(merit.lagrangian, *given)
         self._solved = (_by_qdldl if is_known(entries) else _by_band)(merit.lagrangian, entries)
@@ -72,9 +69,8 @@ class SparseSystem:
         x = self._solved(b[pattern.order][None])[0]
         if not len(self._border):
             return x[pattern.places]
-        given = joined(
-            [b[pattern.border], np.zeros(len(self._border) - len(pattern.border), b.dtype)]
-        )
+        zeros = np.zeros(len(self._border) - len(pattern.border), b.dtype)  # for the dense rows
+        given = joined([b[pattern.border], zeros])
         z = _dense_solve(self._schur, given - self._border @ x)
         x = joined([x - z @ self._answers, z])
         places = pattern.places.copy()
@@ -112,7 +108,7 @@ def _assembled(
     units: Array,
 ) -> _Matrix:
     pattern, n = _pattern_of(lagrangian), lagrangian.n
-    jacobians = lagrangian.jacobians(x, lagrangian.fixed_jacobians(x))
+    jacobians = lagrangian.jacobians(x)
     stiffness, dense = _without_dense_rows(lagrangian, x, stiffness)
 
     def times(colour: Array) -> Array:
@@ -127,9 +123,8 @@ def _assembled(
     rows, columns = pattern.order[pattern.rows], pattern.order[pattern.columns]
     entries = products.reshape(-1)[pattern.colours[columns] * n + rows]
 
-    # A diagonal entry that has rounded to 0 must not blow up the rest of its row.
-    precision, squares = lagrangian.precision, units[pattern.order] ** 2
-    floor = maximum(precision.eps**2 * reduced(peaks=[entries[:n] * squares])[0], precision.tiny)
+    squares = units[pattern.order] ** 2
+    floor = least_diagonal(lagrangian, entries[:n] * squares)
     inner = ~np.isin(pattern.order, pattern.border)
     diagonal = jnp.where(inner, jnp.maximum(entries[:n], floor / squares), 1)
 
@@ -163,16 +158,14 @@ def _without_dense_rows(
     groups = dict(stiffness.groups)
     for i, own in stiffness.groups.items():
         group = lagrangian.groups[i]
-        places = (
-            np.arange(own.size) if isinstance(group, PlanesGroup) else dense.get(group.owner, ())
-        )
+        is_planes = isinstance(group, PlanesGroup)
+        places = np.arange(own.size) if is_planes else dense.get(group.owner, ())
         groups[i] = without(own, places, functools.partial(group.force, x))
     models = []
     for term, model in zip(lagrangian.kinked, stiffness.models, strict=True):
         force = functools.partial(through_kinks, term, model)
-        models.append(
-            model._replace(stiffness=without(model.stiffness, dense[term.output.term], force))
-        )
+        rest = without(model.stiffness, dense[term.output.term], force)
+        models.append(model._replace(stiffness=rest))
     return Stiffness(groups, models), jnp.concatenate(gradients)
 
 

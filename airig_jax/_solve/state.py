@@ -5,6 +5,7 @@ list with one array for each. A list of multipliers goes on with those of the te
 """
 
 import enum
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import numpy as np
 from .._problem.problem import KinkPlan
 from .._problem.result import History, Work
 from .._problem.trees import STATIC, pytree
-from .arrays import Array, log, reduced, where
+from .arrays import Array, log, reduced, total, where
 from .packing import Packing
 
 Groups = list[Array]
@@ -49,9 +50,8 @@ class Subproblem(NamedTuple):
     multipliers: Groups  # y
     rho: Array
     barrier: Array  # the weight of a barrier on the bounds, or 0
-    # Inequalities are tightened by this scaled length, less so much in the user's units.
-    margin: Array
-    spare: Array
+    margin: Array  # inequalities are tightened by this scaled length
+    spare: Array  # less this share of the tolerance, which is in the user's units
 
 
 class Sizes(NamedTuple):
@@ -70,6 +70,10 @@ class Sizes(NamedTuple):
         logs = log(where(counted, distances, 1))
         parts = [counted.astype(logs.dtype), logs, excess + 0 * logs, strength + 0 * logs]
         return cls(*reduced(parts, sharded=sharded))
+
+    @classmethod
+    def summed(cls, parts: Iterable["Sizes"]) -> "Sizes":
+        return cls(*map(total, zip(*parts, strict=True)))
 
 
 class Calibration(NamedTuple):
@@ -99,6 +103,11 @@ class Scales(NamedTuple):
     kinks: list[Calibration]
     # For each group that is sampled: large for a row that has some variable nearly to itself.
     rarities: Groups
+
+    @property
+    def objective(self) -> Array:
+        """Its natural size."""
+        return self.rho * self.distance**2
 
 
 class Curvature(NamedTuple):

@@ -54,9 +54,8 @@ def judged(
     rounding = state.logbook.best.marks.error < lagrangian.precision.attainable
     feasible, checking = found.is_feasible(tol), is_in(phase, Phase.CHECK)
     solved = checking & found.finite & accurate
-    infeasible = (
-        is_in(phase, *TESTS) & ~feasible & found.farkas.proves_infeasibility(lagrangian.precision)
-    )
+    infeasible = is_in(phase, *TESTS) & ~feasible
+    infeasible &= found.farkas.proves_infeasibility(lagrangian.precision)
     review = verdicts.reviewed(
         merit, state, found, settings, live & (solved | infeasible), live & stalled
     )
@@ -72,7 +71,7 @@ def judged(
     review = review._replace(doubt=where(missed, code(Doubt.ROUNDING), review.doubt))
 
     # Only the domain and the kinks have multipliers to update while the violation is minimised.
-    held = lagrangian.kinked or len(lagrangian.groups) > len(lagrangian.terms)
+    held = lagrangian.kinked or lagrangian.domain.restricts
     updates = constants.LEAST_VIOLATION_UPDATES if held else 1
     unrecognised = bool(lagrangian.unrecognised)
     events = Events(
@@ -162,12 +161,11 @@ def entered(
     drifted = over & ((judgement.outer.stagnant > 0) | multipliers.is_stuck(state.inner))
     drifted |= judgement.unverified
     x, barrier = _relocated(lagrangian, state, found, following, changed, drifted, guarding, tol)
+    last = judgement.subproblem
     subproblem = choose(
         anew,
-        lambda: _first_subproblem(lagrangian, judgement.subproblem, following, state.scales.rho),
-        judgement.subproblem._replace(
-            barrier=where(guarding, barrier, judgement.subproblem.barrier)
-        ),
+        lambda: _first_subproblem(lagrangian, last, following, state.scales.rho),
+        last._replace(barrier=where(guarding, barrier, last.barrier)),
     )
     move = where(is_in(following, *INCREMENTAL), code(Move.AIRIG), code(Move.NEWTON))
     move = where(changed | guarding | drifted | recast, code(Move.EVALUATE), move)
@@ -223,7 +221,7 @@ def _relocated(
         spread = reduced([abs(state.point.cost_gradient * inside)])[0] / x.size
         return inside, constants.FIRST_BARRIER * (spread + tol)
 
-    if len(lagrangian.groups) == len(lagrangian.terms):
+    if not lagrangian.domain.restricts:
         return x, barrier
     # Any point that is evaluated afresh in `RUNAWAY` may be returned.
     escaping = drifted & ~changed & is_in(following, Phase.RUNAWAY) & (barrier == 0)

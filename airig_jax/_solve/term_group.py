@@ -46,11 +46,8 @@ class TermGroup(Group):
 
     def keep_rows(self, weights: Array) -> None:
         """Stand for some rows of an affine term without data, which are then only ever advanced."""
-        self.shape, self.lower, self.upper = (
-            weights.shape,
-            self.lower * weights,
-            self.upper * weights,
-        )
+        self.shape = weights.shape
+        self.lower, self.upper = self.lower * weights, self.upper * weights
 
     def rows(self, x: Array) -> Array:
         _, rows = self.term.map(lambda block: (None, block.masked(self.term.rows(x, block))))
@@ -141,8 +138,7 @@ class LeafGroup(TermGroup):
         return Sizes(*[rows.dtype.type(0)] * len(Sizes._fields))
 
     def account(self, rows: Array, u: Array, penalty: Any, weights: Array) -> Account:
-        nothing = Account(*[rows.dtype.type(0)] * len(Account._fields))
-        return nothing._replace(load=self.reduced([u * u / weights])[0])
+        return self.added_up({"load": u * u / weights})
 
 
 def _is_small(term: Passes, n: int) -> bool:

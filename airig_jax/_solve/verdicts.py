@@ -65,9 +65,8 @@ def has_run_away(merit: Merit, state: State, found: Measurement) -> Array:
         far = found.norm > constants.FAR_ON_A_RAY * size
         return when(far, lambda: second_opinion.falls_for_ever(merit, *given), np.False_)
 
-    scale = abs(found.objective) + scales.rho * scales.distance**2
+    scale = abs(found.objective) + scales.objective
     falling = (state.inner.steps > 0) & (state.inner.gain > precision.half_digits * scale)
     falling &= is_in(state.course.phase, Phase.POLISH) & (state.proposal.failures == 0)
-    return when(
-        falling & (found.norm > constants.FAR_ON_A_RAY * scales.distance), far_enough, np.False_
-    )
+    falling &= found.norm > constants.FAR_ON_A_RAY * scales.distance
+    return when(falling, far_enough, np.False_)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._problem.bound import BoundProblem
 from .._problem.passes import Passes
 from .._problem.problem import Problem
 from .._problem.subsets import Subset, drawn_problem, drawn_records, gathered, scattered
@@ -16,7 +17,7 @@ from .kinked_term import KinkedTerm
 from .lagrangian import Lagrangian
 from .merit import Merit
 from .penalties import IntervalPenalty
-from .sampling import Merits
+from .sampling import Claims
 from .state import Calibration, Groups, Scales
 from .term_group import LeafGroup, TermGroup
 
@@ -70,9 +71,9 @@ class WorkingSet:
     def __init__(self, merit: Merit, distances: Distances, cold: Array, salt: Array) -> None:
         self._whole = whole = merit.lagrangian
         curved = {g.owner for g in whole.terms if not g.affine and not g.hard}
-        merits = {term: Merits(each, _rarities(merit, term)) for term, each in distances.items()}
+        claims = {term: Claims(each, _rarities(merit, term)) for term, each in distances.items()}
         self._subsets = {
-            term: sampling.drawn(term, size, merits.get(term), cold | (term in curved), salt)
+            term: sampling.drawn(term, size, claims.get(term), cold | (term in curved), salt)
             for term, size in whole.capacities.items()
         }
         subsets = [None if t.rows.shared else self._subsets.get(t) for t in whole.bound.terms]
@@ -130,9 +131,8 @@ class WorkingSet:
         return gathered(term, self._subsets[term], array)
 
     def _weights(self, holder: Holder) -> Array:
-        return self._subsets[holder.owner].weights.reshape(
-            (1, -1) if holder.owner.rows.shared else (-1, 1)
-        )
+        shape = (1, -1) if holder.owner.rows.shared else (-1, 1)
+        return self._subsets[holder.owner].weights.reshape(shape)
 
     def _weighted(self, holder: Holder, array: Array) -> Array:
         if holder.is_kink or holder.owner not in self._subsets:
@@ -195,5 +195,5 @@ class WorkingSet:
 
 
 def _records(problem: Problem, subsets: list[Subset | None]) -> list[Any]:
-    terms = Lagrangian(problem).bound.terms
+    terms = BoundProblem(problem, flat=True).terms
     return [s and drawn_records(term, s) for term, s in zip(terms, subsets, strict=True)]

@@ -49,8 +49,8 @@ def assert_best_svm(result, weight=0.1, **options):
 
 def draw(distances, rarities=None):
     (term,) = Lagrangian(prepare(lp(FEATURES, LIMITS), ZERO)[0]).capacities
-    merits = sampling.Merits(distances, np.ones(N) if rarities is None else rarities)
-    return lambda salt: sampling.drawn(term, 600, merits, np.False_, salt)
+    claims = sampling.Claims(distances, np.ones(N) if rarities is None else rarities)
+    return lambda salt: sampling.drawn(term, 600, claims, np.False_, salt)
 
 
 def test_a_sample_is_unbiased_and_holds_the_stiff_records_once_each():

@@ -52,7 +52,7 @@ def staged(rows=(G, H), cost=distance, x=np.zeros(5)):  # noqa: B008
     lagrangian = Lagrangian(prepare(problem, x)[0])
     state = lifecycle.first_state(lagrangian, lifecycle.cold_core(lagrangian, x), polish=True)
     state = state._replace(point=Point(x, *lagrangian.values(x)))
-    jacobians = lagrangian.jacobians(x, lagrangian.fixed_jacobians(x))
+    jacobians = lagrangian.jacobians(x)
     state = in_current_units(lagrangian, state, jacobians, np.True_)
     return state, Merit(lagrangian, state.subproblem, state.scales, state.course), jacobians
 
