@@ -10,7 +10,7 @@ import scipy.sparse
 import airig_jax as airig
 from airig_jax import Cost, Inequality, Problem, Status
 from tests.kinks.common import N, least, regression, squared_error
-from tests.solve.families import assert_solved
+from tests.solve.families import allow_no_factor, assert_solved
 
 V, ZERO = cp.Variable(N), np.zeros(N)
 
@@ -57,12 +57,20 @@ def test_a_loss_on_each_record(ours, theirs):
         check(problem, ZERO, least(cp.sum(theirs(b - A @ V))))
 
 
-def test_cb2_and_mifflin_1():
-    def cb2(x):
-        return jnp.array([x[0] ** 2 + x[1] ** 4, (x - 2) @ (x - 2), 2 * jnp.exp(x[1] - x[0])]).max()
+def cb2(x):
+    return jnp.array([x[0] ** 2 + x[1] ** 4, (x - 2) @ (x - 2), 2 * jnp.exp(x[1] - x[0])]).max()
 
-    check(Problem(Cost(cb2)), np.array([1, -0.1]), 1.9522245)
-    check(Problem(Cost(lambda x: -x[0] + 20 * jnp.maximum(x @ x - 1, 0))), np.array([0.8, 0.6]), -1)
+
+def mifflin_1(x):
+    return -x[0] + 20 * jnp.max(jnp.array([0, x @ x - 1]))
+
+
+@pytest.mark.parametrize(
+    ("fn", "x0", "optimum"), [(cb2, [1, -0.1], 1.9522245), (mifflin_1, [0.8, 0.6], -1)]
+)
+def test_published_problems_from_many_starts(fn, x0, optimum):
+    for point in (x0, *np.random.default_rng(0).normal(size=(6, 2))):
+        check(Problem(Cost(fn)), np.array(point), optimum)
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-6), (np.float32, 1e-4)])
@@ -82,12 +90,17 @@ def test_sparse_rows_share_the_multipliers_of_a_kink_in_x():
     assert np.sum(abs(result.x) < 1e-6) > 0
 
 
-def test_a_budget_on_too_many_variables_for_a_matrix():
+@pytest.mark.parametrize("system", ["sparse", "matrix-free"])
+def test_a_budget_on_too_many_variables_for_a_dense_matrix(system, monkeypatch):
+    if system == "matrix-free":
+        allow_no_factor(monkeypatch)
     target = np.random.default_rng(0).normal(size=1600)
     nearest = np.sign(target) * np.maximum(abs(target) - 1, 0)
     budget = Inequality(lambda x: jnp.linalg.norm(x, 1) - abs(nearest).sum())
     problem = Problem(Cost(lambda x: (x - target) ** 2), budget)
-    assert_solved(airig.solve(problem, 0 * target), np.sum((nearest - target) ** 2))
+    result = airig.solve(problem, 0 * target)
+    assert_solved(result, np.sum((nearest - target) ** 2))
+    assert result.work.system == system
 
 
 def test_norms_on_records_wake_when_the_optimum_is_at_a_corner():

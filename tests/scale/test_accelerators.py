@@ -50,6 +50,8 @@ def test_programs_export_in_float32_with_full_precision_and_no_callback(name, as
     assert not re.search(r"tensor<[\dx]+xf64>", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in product for product in products)
+    if name in ("solve", "working sets"):  # a small problem holds nothing that draws
+        assert bool(re.search("top_?k", text)) == (name == "working sets")
 
 
 def test_the_loops_for_accelerators_reach_the_same_optimum(as_if_on_a_gpu):

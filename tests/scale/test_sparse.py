@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 
 import airig_jax as airig
-from tests.solve.families import assert_solved, svm, svm_by_clarabel
+from tests.solve.families import allow_no_factor, assert_solved, svm, svm_by_clarabel
 
 
 def skewed(records, n, density):
@@ -44,11 +44,17 @@ def test_anything_but_a_product_is_refused_with_advice():
         airig.run(problem, np.ones(3), airig.AIRIG(), 1)
 
 
-@pytest.mark.parametrize(("n", "density"), [(40, 0.1), (2000, 0.005)], ids=["Newton", "CG"])
-def test_solve_reaches_the_optimum(n, density):
+@pytest.mark.parametrize(
+    ("n", "density", "system"), [(40, 0.1, "dense"), (2000, 0.005, "matrix-free")]
+)
+def test_solve_reaches_the_optimum(n, density, system, monkeypatch):
+    if system == "matrix-free":
+        allow_no_factor(monkeypatch)
     features, labels = skewed(300, n, density)
     features = scipy.sparse.csr_array(features)
-    assert_solved(airig.solve(*svm(features, labels, 1.0)), svm_by_clarabel(features, labels, 1.0))
+    result = airig.solve(*svm(features, labels, 1.0))
+    assert_solved(result, svm_by_clarabel(features, labels, 1.0))
+    assert result.work.system == system
 
 
 def test_storage_follows_the_nonzeros_when_a_few_records_are_long():

@@ -15,7 +15,7 @@ from airig_jax._solve import constants, proposals, sampling
 from airig_jax._solve.lagrangian import Lagrangian
 from benchmarks.svm_data import lower_bound
 from benchmarks.workloads import labelled, svm_of
-from tests.solve.families import assert_solved
+from tests.solve.families import allow_no_factor, assert_solved
 
 N, D = 9000, 15
 RNG = np.random.default_rng(0)
@@ -115,6 +115,17 @@ def test_one_record_makes_it_infeasible_or_its_absence_unbounded():
     assert airig.solve(lp(open_side, LIMITS), ZERO).status == airig.Status.UNBOUNDED
 
 
+def test_a_solve_that_is_stopped_goes_on_exactly_and_a_warm_start_is_short():
+    problem = lp(FEATURES, LIMITS)
+    whole, part = airig.solve(problem, ZERO), airig.solve(problem, ZERO, max_epochs=3)
+    assert part.status == airig.Status.MAX_EPOCHS
+    np.testing.assert_array_equal(airig.solve(problem, ZERO, state=part.state).x, whole.x)
+    moved = LIMITS + 1e-3 * np.sin(np.arange(N))
+    warm = airig.solve(lp(FEATURES, moved), ZERO, warm_start=whole)
+    assert_solved(warm, by_highs(FEATURES, moved).fun)
+    assert warm.work.newton_steps < whole.work.newton_steps / 2
+
+
 def test_the_rows_of_a_closed_over_matrix_are_sampled_too():
     rows = airig.Inequality(lambda x: FEATURES @ x - LIMITS)
     result = airig.solve(airig.Problem(airig.Cost(lambda x: C @ x), rows), ZERO)
@@ -148,12 +159,11 @@ def test_records_that_all_limit_one_shared_kink():
 
 
 @pytest.mark.parametrize("system", ["dense", "matrix-free"])
-def test_sparse_records(system, forced):
+def test_sparse_records(system, monkeypatch):
     if system == "matrix-free":
-        forced(constants, "DENSE_LIMIT", 0)
-        forced(constants, "WORTH_A_SEARCH", np.inf)
+        allow_no_factor(monkeypatch)
     went, drawn = [], proposals.WorkingSet
-    forced(proposals, "WorkingSet", lambda *given: went.append(True) or drawn(*given))
+    monkeypatch.setattr(proposals, "WorkingSet", lambda *given: went.append(True) or drawn(*given))
     A = FEATURES * (np.abs(FEATURES) > 1)
     result = airig.solve(lp(scipy.sparse.csr_array(A), LIMITS), ZERO)
     assert_solved(result, by_highs(A, LIMITS).fun)
@@ -182,23 +192,3 @@ def test_each_device_draws_its_own_records():
     truth = by_highs(FEATURES, LIMITS)
     assert_quick(result, truth.fun)
     np.testing.assert_allclose(result.multipliers[0], -truth.ineqlin.marginals, atol=1e-4)
-
-
-def test_a_solve_that_is_stopped_goes_on_exactly_and_a_warm_start_is_short():
-    problem = lp(FEATURES, LIMITS)
-    whole, part = airig.solve(problem, ZERO), airig.solve(problem, ZERO, max_epochs=3)
-    assert part.status == airig.Status.MAX_EPOCHS
-    np.testing.assert_array_equal(airig.solve(problem, ZERO, state=part.state).x, whole.x)
-    moved = LIMITS + 1e-3 * np.sin(np.arange(N))
-    warm = airig.solve(lp(FEATURES, moved), ZERO, warm_start=whole)
-    assert_solved(warm, by_highs(FEATURES, moved).fun)
-    assert warm.work.newton_steps < whole.work.newton_steps / 2
-
-
-def test_a_small_problem_compiles_none_of_it():
-    def draws(count):
-        return "top_k" in str(
-            jax.make_jaxpr(airig.solve)(lp(FEATURES[:count], LIMITS[:count]), ZERO)
-        )
-
-    assert draws(N) and not draws(1000)

@@ -5,6 +5,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 import airig_jax as airig
+from airig_jax._solve import constants
 
 N, CURVED, FLAT, PLANES = 6, 4, 8, 3
 
@@ -86,6 +87,12 @@ def assert_solved(result, optimum, tol=1e-6):
     assert airig.Status(int(result.status)) == airig.Status.SOLVED
     assert abs(float(result.objective) - optimum) <= 10 * tol * (1 + abs(optimum))
     assert float(result.violation) <= tol
+
+
+def allow_no_factor(monkeypatch):
+    """Steps are then matrix-free, however small or sparse the problem is."""
+    monkeypatch.setattr(constants, "WORTH_A_SEARCH", np.inf)
+    monkeypatch.setattr(constants, "DENSE_LIMIT", 0)
 
 
 def _ridge(x):

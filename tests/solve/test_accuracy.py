@@ -7,6 +7,8 @@ from hypothesis import given, settings, strategies
 from jax.tree_util import Partial
 
 import airig_jax as airig
+from airig_jax._solve import engines
+from airig_jax._solve.state import opened
 from benchmarks.collection import programs
 from tests.solve import families
 from tests.solve.families import assert_solved, by_clarabel, qcqp, random_qcqp, start
@@ -97,6 +99,18 @@ def test_random_qcqps_in_float32(seed):
     assert {a.dtype.name for a in jax.tree.leaves(result)} == {"float32", "int32"}
 
 
+@pytest.mark.parametrize("options", [{}, {"polish": False, "max_epochs": 30}])
+def test_float32_stays_float32_on_the_host(options, monkeypatch):
+    states, advance = [], engines.InPython.advance
+    monkeypatch.setattr(
+        engines.InPython, "advance", lambda *a: states.append(advance(*a)) or states[-1]
+    )
+    with jax.numpy_dtype_promotion("strict"):
+        result = airig.solve(qcqp(**random_qcqp(3)), start().astype("f4"), **options)
+    leaves = jax.tree.leaves((states, opened(result.state)))
+    assert {leaf.dtype.name for leaf in leaves} == {"float32", "int32", "bool"}
+
+
 @QUICK
 @given(SEEDS)
 def test_the_units_of_rows_and_variables_do_not_matter(seed):
@@ -157,25 +171,6 @@ def test_absolute_rows_in_blocks_with_a_mask_and_an_l1_ball():
     result = airig.solve(problem, np.ones(5))
     assert_solved(result, optimum)
     assert np.abs(result.x).sum() <= 0.2 + 1e-15
-
-
-def cb2(x):
-    pieces = x[0] ** 2 + x[1] ** 4, (2 - x[0]) ** 2 + (2 - x[1]) ** 2, 2 * jnp.exp(x[1] - x[0])
-    return jnp.max(jnp.array(pieces))
-
-
-def mifflin_1(x):
-    return -x[0] + 20 * jnp.max(jnp.array([0, x @ x - 1]))
-
-
-@pytest.mark.parametrize(
-    ("fn", "x0", "optimum"), [(cb2, [1, -0.1], 1.9522245), (mifflin_1, [0.8, 0.6], -1)]
-)
-def test_bare_kinks_come_close_and_point_to_hinge(fn, x0, optimum):
-    for point in (x0, *np.random.default_rng(0).normal(size=(10, 2))):
-        result = airig.solve(airig.Problem(airig.Cost(fn)), np.array(point))
-        assert abs(result.objective - optimum) <= (1e-5 if result.success else 1e-3)
-        assert result.success or "Hinge or Absolute" in result.message
 
 
 @pytest.mark.parametrize(("group", "share"), [("maros_meszaros", 0.9), ("netlib", 1.0)])

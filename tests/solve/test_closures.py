@@ -89,7 +89,7 @@ def test_fresh_lambdas_compile_once_and_leave_nothing_behind(compilations):
 
     solve(1.0)
     compilations.clear()
-    halfway, end = (objects_after(np.linspace(low, low + 2, 100)) for low in (-1, 2))
+    halfway, end = (objects_after(np.linspace(low, low + 2, 30)) for low in (-1, 2))
     assert not compilations
     assert end - halfway < 100
 

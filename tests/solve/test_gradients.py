@@ -8,6 +8,7 @@ import scipy.sparse
 
 import airig_jax as airig
 from airig_jax import sets
+from tests.solve.families import allow_no_factor
 
 rng = np.random.default_rng(1)
 PARAMETERS = {
@@ -55,12 +56,13 @@ def outputs(p):
 
 
 def test_reverse_mode_equals_central_differences():
-    jacobians, values = jax.jit(jax.jacrev(lambda p: (outputs(p),) * 2, has_aux=True))(PARAMETERS)
+    solve = jax.jit(jax.jacrev(lambda p: (outputs(p),) * 2, has_aux=True))
+    jacobians, values = solve(PARAMETERS)
     assert values[-2] > 0 and values[-1] == 0  # one inequality is active, and one is not
-    solve = jax.jit(outputs)
     for name, value in PARAMETERS.items():
         direction = np.random.default_rng(0).normal(size=value.shape)
-        ahead, behind = (solve({**PARAMETERS, name: value + h * direction}) for h in (1e-5, -1e-5))
+        moved = ({**PARAMETERS, name: value + h * direction} for h in (1e-5, -1e-5))
+        ahead, behind = (solve(each)[1] for each in moved)
         slope = np.tensordot(jacobians[name], direction, direction.ndim)
         assert np.abs(slope).max() > 1e-3
         np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, atol=1e-5, err_msg=name)
@@ -86,13 +88,16 @@ def test_second_derivatives_in_forward_mode():
     np.testing.assert_allclose(curvature, [-2, 8], rtol=1e-4)
 
 
-def test_sparse_data_with_a_closure_on_the_matrix_free_path():
-    n = 1600
+def test_sparse_data_with_a_closure_on_the_matrix_free_path(monkeypatch):
+    allow_no_factor(monkeypatch)
+    n = 40
     target = np.linspace(-1, 1, n)
 
     def total(limit):
         rows = airig.Inequality(lambda x, r: r @ x - limit, scipy.sparse.eye_array(n))
         problem = airig.Problem(airig.Cost(lambda x: jnp.sum((x - target) ** 2)), rows)
-        return airig.solve(problem, np.zeros(n)).x.sum()
+        result = airig.solve(problem, np.zeros(n))
+        assert result.work.system == "matrix-free"
+        return result.x.sum()
 
     assert float(jax.grad(total)(0.5)) == pytest.approx((target > 0.5).sum(), rel=1e-6)

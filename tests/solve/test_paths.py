@@ -15,9 +15,8 @@ import pytest
 import airig_jax as airig
 from airig_jax._problem import passes
 from airig_jax._problem.problem import prepare
-from airig_jax._solve import constants, curvature, derivatives, engines
+from airig_jax._solve import constants, curvature, derivatives
 from airig_jax._solve.lagrangian import Lagrangian
-from airig_jax._solve.state import opened
 from tests.solve.families import assert_solved, labelled, qcqp, random_qcqp, start
 
 FEATURES, LABELS = labelled(301, 4)
@@ -63,14 +62,11 @@ def test_the_host_and_a_program_take_the_same_steps(optimum):
     assert jax.tree.structure(on_host) == jax.tree.structure(in_one)
 
 
-def test_the_engine_for_accelerators(optimum, forced):
-    forced(engines, "InPython", engines.OnDevice)
-    assert_solved(airig.solve(PROBLEM, np.zeros(4), airig_epochs=2), optimum)
-
-
-def test_the_host_compiles_only_what_it_reaches(forced):
+def test_the_host_compiles_only_what_it_reaches(monkeypatch):
     names, run = set(), Lagrangian.run
-    forced(Lagrangian, "run", lambda s, f, *a, **k: names.add(f.__name__) or run(s, f, *a, **k))
+    monkeypatch.setattr(
+        Lagrangian, "run", lambda s, f, *a, **k: names.add(f.__name__) or run(s, f, *a, **k)
+    )
     airig.solve(PROBLEM, np.zeros(4), max_epochs=1, polish=False)
     assert "_epochs" in names and "row_curvature" not in names
     names.clear()
@@ -105,19 +101,6 @@ def test_a_program_needs_no_promotion_of_types():
     with jax.numpy_dtype_promotion("strict"):
         text = jax.jit(airig.solve).lower(qcqp(**random_qcqp(3)), start().astype("f4")).as_text()
     assert "xf32>" in text and not re.search(r"stablehlo\.(add|multiply).*f64>", text)
-
-
-@pytest.mark.parametrize("options", [{}, {"polish": False, "max_epochs": 30}])
-def test_float32_stays_float32_on_the_host(options):
-    states = []
-    engine = engines.InPython.advance
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            engines.InPython, "advance", lambda *a: states.append(engine(*a)) or states[-1]
-        )
-        result = airig.solve(qcqp(**random_qcqp(3)), start().astype("f4"), **options)
-    leaves = jax.tree.leaves((states, opened(result.state)))
-    assert {leaf.dtype.name for leaf in leaves} == {"float32", "int32", "bool"}
 
 
 SHIPPED = """

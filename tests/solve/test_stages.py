@@ -151,6 +151,7 @@ def test_chunks_grow_to_a_fifth_of_a_second_and_stop_at_the_deadline():
 # Penalties
 
 
+@jax.jit
 def onto_ball(point, change):
     return jax.jvp(airig.sets.Ball(), (point,), (change,))
 

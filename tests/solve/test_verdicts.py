@@ -11,10 +11,9 @@ import scipy.sparse
 
 import airig_jax as airig
 from airig_jax import Absolute, Cost, Equality, Hinge, Inequality, Problem, Status, sets
-from airig_jax._solve import constants
 from benchmarks import verdicts
 from benchmarks.planted import Disguised
-from tests.solve.families import assert_solved, labelled, qcqp, random_qcqp, start
+from tests.solve.families import allow_no_factor, assert_solved, labelled, qcqp, random_qcqp, start
 
 DTYPES = pytest.mark.parametrize(("dtype", "tol"), verdicts.DTYPES.values(), ids=verdicts.DTYPES)
 
@@ -113,8 +112,7 @@ def corridor(gap, slope, n):
 
 def size_for(system, monkeypatch):
     if system == "matrix-free":
-        monkeypatch.setattr(constants, "WORTH_A_SEARCH", np.inf)
-        monkeypatch.setattr(constants, "DENSE_LIMIT", 0)
+        allow_no_factor(monkeypatch)
     return 3 if system == "dense" else 1600
 
 
