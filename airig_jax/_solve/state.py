@@ -51,7 +51,7 @@ class Subproblem(NamedTuple):
     rho: Array
     barrier: Array  # the weight of a barrier on the bounds, or 0
     margin: Array  # inequalities are tightened by this scaled length
-    spare: Array  # less this share of the tolerance, which is in the user's units
+    spare: Array  # less this length in the user's units, which the tolerance allows
 
 
 class Sizes(NamedTuple):

@@ -39,7 +39,7 @@ def reviewed(
     def doubt() -> Array:
         doubt = second_opinion.doubt_about(merit, point, found, state.curvature.diagonal, tol)
         convex = found.convex | ~merit.optimising
-        # Otherwise a factorisation has shown whether the Hessian is positive.
+        # Dense steps go without this pass: `dense.least_shifted` fails on gross curvature only.
         if lagrangian.curved and not (lagrangian.dense and settings.polish):
             given = point.x, found.multipliers, scales.variables, scales.rho
             convex &= ~when(merit.optimising, lambda: curves_down(lagrangian, *given), np.False_)
