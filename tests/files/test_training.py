@@ -146,9 +146,9 @@ def test_form_gives_the_right_values(write, content, flags, features):
 @pytest.mark.parametrize(
     ("content", "notice"),
     [
-        ("My title\n" + GOOD, "skipped 1 line(s) above the table: 'My title'"),
+        ("My title\n" + GOOD, "skipped 1 line(s) of title: 'My title'"),
         ("x,y\n1,été\n2,b\n".encode("cp1252"), "--encoding"),
-        ("x,z,y\n1,,a\n2,,b\n", "left out column 'z'"),
+        ("x,z,y\n1,,a\n2,,b\n", "column 'z' is left out"),
         ("id,x,y\n7,1,a\n8,1,b\n", "--drop 'id'"),
         ("x,t,y\n1,?,a\n,u,b\n", "2 missing cell(s)"),
     ],

@@ -98,3 +98,17 @@ def test_bad_flags_are_refused_before_any_work(flags):
 def test_the_flags_load_nothing_heavy():
     code = "import sys, airig_jax._app.compare.command; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_figure_that_cannot_be_written_leaves_the_earlier_one(capsys, monkeypatch, tmp_path):
+    def half(_, file, **__):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "kept.png").write_text("earlier")
+    monkeypatch.setattr(Experiment, "run", lambda self, name: made_up(method=name))
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", half)
+    with pytest.raises(ValueError, match="No space"):
+        compare(*SMALL, "--plot", "kept.png")
+    assert "aIR-IG (tuned)" in capsys.readouterr().out
+    assert (tmp_path / "kept.png").read_text() == "earlier"

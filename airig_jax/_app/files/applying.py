@@ -31,8 +31,8 @@ def apply_table(table: Table, encoding: Encoding) -> tuple[Any, Texts | None, st
         read.append((column, values))
         low, high = column.span or (0, 0)
         if high > low and np.mean(np.abs(values - column.fill) > _FAR * (high - low)) > 0.5:
-            far, text = True, f"column {table.title(place)} lies far outside its span in training"
-            found.notices.append(f"{text}, {low:g} to {high:g}: is it the same, in the same unit?")
+            far, text = True, f"lies far outside its span in training, {low:g} to {high:g}"
+            table.note(place, f"{text}: is it the same, in the same unit?")
     features = assemble(table, read, encoding.sparse)
     if label is None:
         return features, None, None
@@ -54,9 +54,7 @@ def _by_name(table: Table, schema: TableSchema) -> tuple[list[int], int | None]:
     find, asked = finder(schema.names), table.options.label
     at: dict[int, int] = {}
     for place, name in enumerate(table.names):
-        position = (
-            find(name) if name else place if schema.names[place : place + 1] == ("",) else None
-        )
+        position = find(name) if name else place if "" in schema.names[place : place + 1] else None
         if position is not None and (position not in at or name == schema.names[position]):
             at[position] = place
     positions = [column.position for column in schema.columns]
@@ -86,9 +84,7 @@ def _by_position(table: Table, schema: TableSchema, encoding: Encoding) -> tuple
     if width == full:
         return positions, schema.label
     if width == full - 1:
-        table.found.notices.append(
-            "with one column fewer than in training, it is read as unlabelled"
-        )
+        table.found.notices.append("it is read as unlabelled, with one column fewer than training")
         return [position - (position > schema.label) for position in positions], None
     raise InputError(
         f"the file has {width} column(s), but without names to match it needs the training "

@@ -27,17 +27,17 @@ def read_training(
     with open_source(path, options) as source:
         pairs, others = count_pair_lines(source.head)
         code_page = None if source.encoding.startswith("utf") else source.encoding
-        reading = Reading(code_page, source.skip, header=options.header)
+        reading = Reading(code_page, source.skip, header=options.header, single_quotes=True)
         is_libsvm = pairs >= max(1, others) and not options.delimiter
         data = _fit_libsvm(source, reading) if is_libsvm else fit_table(Table(source), reading)
     encoding, counts = data.encoding, np.bincount(data.labels)
-    if len(counts) > 2 and (
-        rare := [encoding.classes[each] for each in np.flatnonzero(counts == 1)]
-    ):
+    rare = [encoding.classes[each] for each in np.flatnonzero(counts == 1)]
+    if rare and len(counts) > 2:
         source.found.notices.append(f"only one row has the class {listed(rare)}: is it misspelt?")
     if standardize:
         from sklearn.preprocessing import StandardScaler  # slow to import
 
+        data = replace(data, features=_by_rows(data.features))
         scaler = StandardScaler(with_mean=not encoding.sparse).fit(data.features)
         offset = None if encoding.sparse else scaler.mean_
         encoding = replace(encoding, offset=offset, scale=scaler.scale_)
@@ -45,11 +45,7 @@ def read_training(
 
 
 def read_encoded(
-    path: Path,
-    encoding: Encoding,
-    options: ReadOptions = _NO_FLAGS,
-    *,
-    require_labels: bool = False,
+    path: Path, encoding: Encoding, options: ReadOptions = _NO_FLAGS, require_labels: bool = False
 ) -> Dataset:
     """Unless labels are required, absent ones give `labels=None`, and unusable ones a notice."""
     remembered = encoding.table.missing if encoding.table else ()
@@ -72,9 +68,13 @@ def read_encoded(
             labels = None if flaws.faults else labels
         elif require_labels:
             raise InputError("there are no labels to test against; --label names their column")
-    return _finished(
-        Dataset(features, labels, encoding, None if labels is None else name), path, found
-    )
+    data = Dataset(_by_rows(features), labels, encoding, None if labels is None else name)
+    return _finished(data, path, found)
+
+
+def _by_rows(features: Any) -> Any:
+    """Sums depend on the order in memory, and stored models and checkpoints on their last bits."""
+    return np.ascontiguousarray(features) if isinstance(features, np.ndarray) else features
 
 
 def _finished(data: Dataset, path: Path, found: Findings) -> Dataset:
@@ -121,6 +121,6 @@ def _apply_libsvm(source: Source, encoding: Encoding) -> tuple[Any, Texts | None
     if beyond := int((features.indices >= encoding.width).sum()):
         notices.append(f"ignored {beyond} value(s) beyond the {encoding.width} trained features")
     features.resize((features.shape[0], encoding.width))
-    if not encoding.sparse:
-        limits.check(features.shape[0] * encoding.width, limits.MAX_DENSE_CELLS, "cells")
+    cells = 0 if encoding.sparse else features.shape[0] * encoding.width
+    limits.check(cells, limits.MAX_DENSE_CELLS, "cells")
     return features if encoding.sparse else features.toarray(), column, blank

@@ -4,6 +4,7 @@ import re
 import statistics
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,6 @@ from .table import Table
 
 _USUAL_DECIMAL = {",": ".", ";": ","}  # by delimiter
 _FEW_MARKS = 3  # different words among numbers, which may all stand for a missing cell
-_BLOCK_CELLS = 2**16  # are transposed within the processor's cache
 
 
 def find_decimal(table: Table, places: Sequence[int], trained: Reading) -> Any:
@@ -31,7 +31,7 @@ def find_decimal(table: Table, places: Sequence[int], trained: Reading) -> Any:
     for mark in "" if asked else ",.":
         if mark == "." and not (proof or doubt or "," in (usual, trained.decimal)):
             # Nothing speaks for a comma.
-            return "." if re.search(r"\.\d", "".join(table.source.head)) else None
+            return "." if re.search(r"\.\d", "".join(table.head)) else None
         for row, place in _cells_with(mark, table, places):
             text = table.cell(row, place)
             fits = [each for each in ".," if parse_number(text, each, unit_of(text)) is not None]
@@ -56,15 +56,15 @@ def find_decimal(table: Table, places: Sequence[int], trained: Reading) -> Any:
     return (usual or ".") if doubt else None
 
 
-def _holds(cells: pa.ChunkedArray, mark: str) -> bool:
+def _holds(cells: pa.ChunkedArray, pattern: str) -> bool:
     """A search of the bytes themselves, which is many times quicker than one for each cell."""
-    return any(mark.encode() in bytes(chunk.buffers()[2] or b"") for chunk in cells.chunks)
+    return any(re.search(pattern.encode(), chunk.buffers()[2] or b"") for chunk in cells.chunks)
 
 
 def _cells_with(mark: str, table: Table, places: Sequence[int]) -> Iterator[tuple[int, int]]:
-    for place in places:
-        if (mark == "." or place not in table.plain) and _holds(cells := table.text(place), mark):
-            hits = pc.match_substring_regex(cells, rf"^[^a-zA-Z]*\{mark}\d").combine_chunks()
+    for place in (each for each in places if mark == "." or each not in table.plain):
+        if _holds(cells := table.text(place), pattern := rf"\{mark}\d"):
+            hits = pc.match_substring_regex(cells, f"^[^a-zA-Z]*{pattern}").combine_chunks()
             yield from ((row.as_py(), place) for row in pc.indices_nonzero(hits))
 
 
@@ -85,14 +85,13 @@ class Numbers:
             texts, places, _ = table.distinct(place)
             signs = [unit_of(text) for text in texts[:200] if is_number(text)]
             self.unit = unit = statistics.mode(signs or [""]) if unit is None else unit
-            read = [
-                np.nan if options.is_missing(t) else parse_number(t, decimal, unit) for t in texts
-            ]
+            number = partial(parse_number, decimal=decimal, unit=unit)
+            read = [np.nan if options.is_missing(text) else number(text) for text in texts]
             self.values = np.array(read, float)[places]
-            self.words = [text for text, number in zip(texts, read, strict=True) if number is None]
-            self.rows = np.flatnonzero(np.take([number is None for number in read], places))
-        for number in {parse_number(mark, decimal) for mark in options.missing_marks} - {None}:
-            self.values[self.values == number] = np.nan
+            self.words = [text for text, value in zip(texts, read, strict=True) if value is None]
+            self.rows = np.flatnonzero(np.take([value is None for value in read], places))
+        for value in {parse_number(mark, decimal) for mark in options.missing_marks} - {None}:
+            self.values[self.values == value] = np.nan
 
     def checked(self, classes: Sequence[str], otherwise: Sequence[Flag] = ()) -> np.ndarray:
         """The values. Infinity is a fault, and so are words: marks of a gap, or `otherwise`."""
@@ -107,7 +106,7 @@ class Numbers:
                 + "; if this line is the real header, pass --skip N" * int(self.rows[0] == 0),
                 *(marks if len(self.words) <= _FEW_MARKS else otherwise),
             )
-        if len(huge := np.flatnonzero(np.abs(self.values) > limits.MAX_MAGNITUDE)):
+        if len(huge := np.flatnonzero(abs(self.values) > limits.MAX_MAGNITUDE)):
             text = f"is infinite or over the limit of {limits.MAX_MAGNITUDE:g}"
             marks = [("--missing", table.cell(row, place)) for row in huge.tolist()]
             table.found.fault(f"{_where(table, huge, place)} {text}", *marks)
@@ -120,15 +119,16 @@ def _plain_numbers(table: Table, place: int, decimal: str) -> np.ndarray | None:
     cells = table.text(place) if decimal == "," else table.columns[place]
     with suppress(pa.ArrowInvalid):
         if place not in table.plain:
-            if decimal == "," and _holds(cells, "."):
+            word = (first := table.cell(0, place)).isalpha() and not table.options.is_missing(first)
+            if word or (decimal == "," and _holds(cells, r"\.")):
                 return None
             cells = pc.replace_substring(cells, ",", ".") if decimal == "," else cells
             cells = pc.ascii_lower(pc.ascii_trim_whitespace(cells))
             gaps = pc.is_in(cells, pa.array(table.options.missing_marks, pa.string()))
             cells = pc.if_else(gaps, None, cells).cast(pa.float64())
-        return np.concatenate(
-            [each if each.null_count else np.from_dlpack(each) for each in cells.chunks]
-        )
+        # Arrow's other ways to NumPy import pandas.
+        batch = pa.RecordBatch.from_arrays([cells.combine_chunks()], ["numbers"])
+        return np.asarray(batch.to_tensor(null_to_nan=True))[:, 0]
     return None
 
 
@@ -139,10 +139,7 @@ def coded(table: Table, place: int, categories: Sequence[str]) -> np.ndarray:
     codes = [-1 if code is None else code for code in map(finder(categories), texts)]
     table.found.missing_cells += int(np.take([not text for text in texts], cells.places).sum())
     if unseen := [text for text, code in zip(texts, codes, strict=True) if text and code < 0]:
-        text = (
-            f"column {table.title(place)} has categories unseen in training ({listed(unseen, 3)})"
-        )
-        table.found.notices.append(f"{text}, which set none of its features")
+        table.note(place, f"has texts unseen in training ({listed(unseen, 3)}): they count as none")
     return np.take(codes, cells.places)
 
 
@@ -152,16 +149,11 @@ def assemble(table: Table, read: Sequence[tuple[Column, np.ndarray]], as_sparse:
     limits.check(width, limits.MAX_FEATURES, "features")
     limits.check(0 if as_sparse else count * width, limits.MAX_DENSE_CELLS, "cells")
     for column, values in read:
-        if column.categories is None:
-            table.found.missing_cells += int((gaps := np.isnan(values)).sum())
-            values[gaps] = column.fill
+        table.found.missing_cells += int(np.count_nonzero(gaps := np.isnan(values)))
+        values[gaps] = column.fill
     if as_sparse:
         return sparse.hstack([_sparse(*each) for each in read], format="csr")
-    dense, step = np.empty((count, width)), max(256, _BLOCK_CELLS // width)
-    for span in (slice(start, start + step) for start in range(0, count, step)):
-        rows = [v[span] == np.c_[: c.width] if c.categories else v[span] for c, v in read]
-        dense[span] = np.vstack(rows).T
-    return dense
+    return np.vstack([v == np.c_[: c.width] if c.categories else v for c, v in read], dtype=float).T
 
 
 def _sparse(column: Column, values: np.ndarray) -> Any:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -41,37 +42,26 @@ def fit_table(table: Table, reading: Reading) -> Dataset:
         found.fault(f"{unfit}. They are column {table.title(label)}: --label picks another{advice}")
     labels = None if unfit else texts.numbered(classes, options, found)
     decimal = find_decimal(table, [place for place in kept if place not in forced], reading)
-    fits = [
-        _categories(table, p, True) if p in forced else _fit(table, p, decimal, classes)
-        for p in kept
-    ]
-    read = [fit for fit in fits if fit]
+    fit = partial(_fit, table, decimal or ".", classes)
+    read = [*filter(None, (_categories(table, p, True) if p in forced else fit(p) for p in kept))]
     if options.label is None and (other := _likelier_label(table, kept, label, unfit)) is not None:
-        text = (
-            f"column {table.title(other)} may hold the labels, not the last, {table.title(label)}"
-        )
+        text = f"may hold the labels, not the last, {table.title(label)}"
         if found.faults:  # the other faults depend on the choice
             flag, found.faults = table.flag("--label", other), earlier
-            found.fault(f"{text}, where {unfit}" if unfit else text, flag)
+            found.fault(f"column {table.title(other)} {text}{unfit and ', where '}{unfit}", flag)
             table.options = replace(options, label=flag[1])
             return fit_table(table, reading)
-        found.notices.append(f"{text}: if so, pass --label {table.title(other)}")
-    ids = [column.position for column, values in read if _is_id(table, column, values)]
-    for place in ids:
-        text = (
-            f"column {table.title(place)} looks like an ID but is used: --drop {table.title(place)}"
-        )
-        found.notices.append(f"{text} leaves it out")
+        table.note(other, f"{text}: if so, pass --label {table.title(other)}")
+    for at in (ids := [column.position for column, v in read if _is_id(table, column, v)]):
+        table.note(at, f"looks like an ID but is used: --drop {table.title(at)} leaves it out")
         if found.faults and len(ids) < len(read):
-            found.fault(found.notices[-1], table.flag("--drop", place))
+            found.fault(found.notices[-1], table.flag("--drop", at))
     if not read:
         raise InputError("no column is left to serve as a feature")
     columns, names = tuple(column for column, _ in read), table.names[: max(present[-1], label) + 1]
     width = sum(column.width for column in columns)
     sparse = width > max(1000, 4 * len(read)) or width * len(table.lines) > limits.MAX_DENSE_CELLS
-    reading = replace(
-        reading, delimiter=table.dialect.delimiter, decimal=decimal, single_quotes=True
-    )
+    reading = replace(reading, delimiter=table.dialect.delimiter, decimal=decimal)
     schema = TableSchema(names, label, columns, tuple(options.missing))
     encoding = Encoding(classes, width, sparse, reading, schema)
     return Dataset(assemble(table, read, sparse), labels, encoding, names[label] or label + 1)
@@ -82,32 +72,26 @@ def _likelier_label(table: Table, others: list[int], last: int, unfit: str) -> i
     named = [place for place in (last, *others) if _LABEL_NAME.fullmatch(table.names[place])]
     for place in named or (others[:2] if unfit else []):
         texts = table.distinct(place)
-        if (named or 2 * len(texts.texts) <= len(texts.lines)) and not texts.why_not_labels(
-            table.options
-        ):
+        repeated = 2 * len(texts.texts) <= len(texts.lines)
+        if (named or repeated) and not texts.why_not_labels(table.options):
             return None if place == last else place
     return None
 
 
 def _is_id(table: Table, column: Column, values: np.ndarray) -> bool:
     """Whole numbers that are named like an ID, or count the rows."""
-    counts = (
-        len(values) >= 10 and values[-1] - values[0] == len(values) - 1 and np.diff(values).all()
-    )
+    counts = values[-1] - values[0] == len(values) - 1 >= 9 and np.diff(values).all()
     alike = counts or _ID_NAME.fullmatch(table.names[column.position])
     return bool(alike and column.categories is None and not np.any(values % 1 > 0))
 
 
-def _fit(table: Table, place: int, decimal: str | None, classes: tuple[str, ...]) -> _Read | None:
-    read, title = Numbers(table, place, decimal or "."), table.title(place)
-    numbers = read.values[~np.isnan(read.values)]
-    unnamed = all(map(_INDEX_NAME.fullmatch, table.names[: place + 1])) and any(
-        table.names[place:-1]
-    )
+def _fit(table: Table, decimal: str, classes: tuple[str, ...], place: int) -> _Read | None:
+    read, names = Numbers(table, place, decimal), table.names
+    numbers = read.values[~gaps] if (gaps := np.isnan(read.values)).any() else read.values
+    unnamed = all(map(_INDEX_NAME.fullmatch, names[: place + 1])) and any(names[place:-1])
     index = unnamed and bool(read.words or np.all(numbers == numbers.round()))
     if index or not (len(numbers) or read.words):
-        why = "holds row names or numbers" if index else "has no values"
-        table.found.notices.append(f"left out column {title}, which {why}")
+        table.note(place, f"is left out: it has {'row names or numbers' if index else 'no values'}")
         return None
     # Words must outnumber numbers, in cells and in variety, or they count as strays.
     if len(read.rows) > len(numbers) and len(read.words) >= len(np.unique(numbers)):
@@ -115,9 +99,9 @@ def _fit(table: Table, place: int, decimal: str | None, classes: tuple[str, ...]
     mend = "--drop" if read.words and _is_too_varied(table, place) else "--categorical"
     values = read.checked(classes, [table.flag(mend, place)])
     if read.unit:
-        table.found.notices.append(f"read column {title} as numbers, without their {read.unit!r}")
-    span = float(numbers.min()), float(numbers.max())
-    return Column(place, float(np.nanmean(values)), unit=read.unit, span=span), values
+        table.note(place, f"is read as numbers, without their {read.unit!r}")
+    span, mean = (numbers.min(), numbers.max()), np.nanmean(values) if gaps.any() else values.mean()
+    return Column(place, float(mean), None, read.unit, (float(span[0]), float(span[1]))), values
 
 
 def _is_too_varied(table: Table, place: int) -> bool:
@@ -134,20 +118,15 @@ def _categories(table: Table, place: int, forced: bool) -> _Read | None:
     title, what = table.title(place), ""
     for kind, pattern in () if forced else _DISGUISES.items():
         if not what and 2 * sum(bool(re.fullmatch(pattern, word)) for word in words) > len(words):
-            what = (
-                f"holds {kind} ({listed(words[:3])}), whose order is lost unless they are numbers"
-            )
+            what = f"holds {kind} ({listed(words[:3])}), whose order one-hot encoding loses"
     if not forced and _is_too_varied(table, place):
         text = f"column {title} {what or 'looks like an ID'}; it has {len(words)} different texts"
-        advice = (
-            f"Pass --drop {title} to leave it out, or --categorical {title} to one-hot encode it"
-        )
+        advice = f"Pass --drop {title} to leave it out, or --categorical {title} to encode it"
         table.found.fault(f"{text}. {advice}", table.flag("--drop", place))
         return None
     if what:
-        advice = f"Write them as plain numbers, or pass --drop {title}"
-        table.found.notices.append(f"column {title} is one-hot encoded, but {what}. {advice}")
+        table.note(place, f"{what}. Write them as plain numbers, or pass --drop {title}")
     if merged := [word for word in words if spellings[word.casefold()] != word]:
-        table.found.notices.append(f"column {title}: ignored the letter case of {listed(merged)}")
+        table.note(place, f"is read without the letter case of {listed(merged)}")
     categories = tuple(sorted(spellings.values()))
     return Column(place, categories=categories), coded(table, place, categories)

@@ -22,9 +22,7 @@ class Texts(NamedTuple):
     def classes(self, options: ReadOptions) -> tuple[str, ...]:
         """The different labels in order, each in its first spelling."""
         first = {meaning(text): text for text in self.texts[::-1] if not options.is_missing(text)}
-        return tuple(
-            first[key] for key in sorted(first, key=lambda key: (isinstance(key, str), key))
-        )
+        return tuple(first[key] for key in sorted(first, key=lambda k: (isinstance(k, str), k)))
 
     def why_not_labels(self, options: ReadOptions) -> str:
         """Why training cannot use them, or "" if it can."""
@@ -34,31 +32,24 @@ class Texts(NamedTuple):
             return f"there is {there}, and training needs two"
         measured = any(map(is_fraction, classes))
         few, most = (2, _FEW_CLASSES) if measured else (_FEW_CLASSES, _MOST_CLASSES)
-        text = (
-            f"there are {len(classes):,} different labels ({listed(classes, 4)}) in {rows:,} rows"
-        )
+        text = f"{rows:,} rows have {len(classes):,} different labels ({listed(classes, 4)})"
         too_many = len(classes) > min(most, max(few, rows / 2))
         return f"{text}, which look like measurements or names, not classes" if too_many else ""
 
-    def numbered(
-        self, classes: tuple[str, ...], options: ReadOptions, found: Findings
-    ) -> np.ndarray:
+    def numbered(self, classes: Sequence[str], options: ReadOptions, found: Findings) -> np.ndarray:
         """Each row's place in `classes`. A row that has none is a fault."""
         exact = {meaning(name): number for number, name in enumerate(classes)}
         bare = {meaning(name.rstrip(".")): number for number, name in enumerate(classes)}
         loose = bare if len(bare) == len(classes) else {}
-        known = {
-            t: exact.get(meaning(t), loose.get(meaning(t.rstrip(".")), -1)) for t in self.texts
-        }
+        near = {text: loose.get(meaning(text.rstrip(".")), -1) for text in self.texts}
+        known = {text: exact.get(meaning(text), number) for text, number in near.items()}
         if stopped := [t for t, number in known.items() if number >= 0 and meaning(t) not in exact]:
             text = f"matched the labels {listed(stopped)} to {listed(classes)}"
             found.notices.append(f"{text}, which differ by a full stop")
         numbers = np.take([*known.values()], self.places)
         if rows := np.flatnonzero(numbers < 0).tolist():
             text, lines = self.texts[self.places[rows[0]]], listed([self.lines[r] for r in rows])
-            foreign = f"{quoted(text)} is not one of {listed(classes)}"
-            fault = (
-                "is missing: fill it in, or remove the row" if options.is_missing(text) else foreign
-            )
-            found.fault(f"line {lines}: the label {fault}")
+            other = f"{quoted(text)} is not one of {listed(classes)}"
+            absent = "is missing: fill it in, or remove the row"
+            found.fault(f"line {lines}: the label {absent if options.is_missing(text) else other}")
         return numbers

@@ -43,9 +43,7 @@ def find_dialect(source: Source, known: Encoding | None) -> Dialect:
     if given := source.options.delimiter or (as_trained and trained):
         return Dialect(given, quote)
     marks = dict.fromkeys(_DELIMITERS + (trained or ""))
-    scores = {
-        each: score for each in marks if (score := _score(head, Dialect(each, quote), trained))
-    }
+    scores = {each: s for each in marks if (s := _score(head, Dialect(each, quote), trained))}
     best = [mark for mark, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:
         text = f"each of {listed(best)} could separate the columns: pass --delimiter"
@@ -72,38 +70,29 @@ def _score(head: Sequence[str], dialect: Dialect, trained: str | None) -> tuple[
 
 
 def _usual_width(rows: Sequence[list[str]]) -> int:
-    counts = Counter(map(len, rows))
-    return max(counts, key=lambda width: (width > 1, counts[width], width))
+    return max((width > 1, count, width) for width, count in Counter(map(len, rows)).items())[2]
 
 
 class Layout:
     """The `header`, if any, the `first_line` of data, and its `width`. A row has `needed` cells."""
 
     def __init__(self, source: Source, dialect: Dialect, known: Encoding | None) -> None:
-        split = [
-            row for row in dialect.rows(source.head, source.skip + 1) if "".join(row[1]).strip()
-        ]
+        split = [r for r in dialect.rows(source.head, source.skip + 1) if "".join(r[1]).strip()]
         if not split:
-            raise InputError("the file has no data rows")
-        self._lines, self._rows = (
-            [row[0] for row in split],
-            [[*map(clean, row[1])] for row in split],
-        )
+            raise InputError("it has no data rows")
+        self._lines = [line for line, _, _ in split]
+        self._rows = [[*map(clean, cells)] for _, cells, _ in split]
         self._options, self._known, table = source.options, known, known and known.table
         self._names = {name.casefold() for name in table.names if name} if table else set()
-        self._words = {
-            w for each in (table.columns if table else ()) for w in each.categories or ()
-        }
-        self._words.update(known.classes if known else ())
+        categories = (column.categories or () for column in (table.columns if table else ()))
+        self._words = set(known.classes if known else ()).union(*categories)
         self.width = _usual_width(self._rows)
         used = max(place + 1 for row in self._rows for place, cell in enumerate(row) if cell)
         self.needed = min(self.width, used)
 
         self.start = start = self._start()
         if titles := [" ".join(row).strip() for row in self._rows[:start]]:
-            source.found.notices.append(
-                f"skipped {start} line(s) above the table: {listed(titles, 3)}"
-            )
+            source.found.notices.append(f"skipped {start} line(s) of title: {listed(titles, 3)}")
         (line, _, next_line), names = split[start], self._shifted_names(start)
         named, names = bool(names) or self._is_header(start), names or self._rows[start]
         named = known.reading.header if known and named is None else named
@@ -159,9 +148,8 @@ class Layout:
         if not self._known or self._lines[at] > self._known.reading.skip:
             return False
         above_names = any(map(self._has_known_names, self._rows[at + 1 :]))
-        return (
-            above_names or len(self._rows[at]) != self.width or "over numbers" in self._evidence(at)
-        )
+        misfit = len(self._rows[at]) != self.width
+        return above_names or misfit or "over numbers" in self._evidence(at)
 
     def _is_plain_title(self, at: int) -> bool:
         cells, evidence = self._rows[at], self._evidence(at)
@@ -197,9 +185,8 @@ class Layout:
             elif cell.casefold() in map(str.casefold, below) or cell in self._words:
                 kinds["recur"] += 1
             else:
-                kinds[
-                    "over numbers" if 2 * sum(map(is_number, some)) >= len(some) > 0 else "new"
-                ] += 1
+                numeric = 2 * sum(map(is_number, some)) >= len(some) > 0
+                kinds["over numbers" if numeric else "new"] += 1
         return kinds
 
     def _is_header(self, at: int) -> bool | None:

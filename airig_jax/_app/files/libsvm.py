@@ -20,7 +20,6 @@ from .table import parse
 _PAIR = re.compile(r"(?:qid|-?\d+):[^,;:|]*")
 _COMMA_PAIR = re.compile(rf"{_PAIR.pattern}(,\d+)?")
 _QUERY = re.compile(r"qid:\S*")
-_PAIRS = pa.schema({"index": pa.int32(), "value": pa.float64()})
 
 
 def count_pair_lines(lines: Iterable[str]) -> tuple[int, int]:
@@ -42,7 +41,8 @@ def read_libsvm(source: Source, trained_base: int | None) -> tuple[Any, Texts, A
     # These grow in place, so that nothing is held twice.
     values, indices, counts, places, lines, blank = (array(kind) for kind in "diiiqq")
     numbered = enumerate(source.lines(), source.skip + 1)
-    while block := [*islice(numbered, source.block_lines)]:
+    at_once = max(256, 2**22 // (max(map(len, source.head), default=0) + 50))
+    while block := [*islice(numbered, at_once)]:
         rows = {}
         for number, line in block:
             if text := line.partition("#")[0].strip():
@@ -59,7 +59,7 @@ def read_libsvm(source: Source, trained_base: int | None) -> tuple[Any, Texts, A
             whole.frombytes(part.tobytes())
         lines.extend(rows)
     if not lines:
-        raise InputError("the file has no data rows")
+        raise InputError("it has no data rows")
     columns, starts = np.asarray(indices), np.cumsum([0, *counts], dtype=np.intc)
     asked, least = source.options.index_base, int(columns.min(initial=1))
     base = next(each for each in (asked, trained_base, least) if each is not None)
@@ -77,14 +77,11 @@ def read_libsvm(source: Source, trained_base: int | None) -> tuple[Any, Texts, A
 def _load(rows: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The values, their indices, and how many each row has, if all are plainly written."""
     text = " ".join([*rows, "0:0"]).replace(" ", "\n").replace("\t", "\n")  # Arrow needs one line
-    indices, values = (
-        np.from_dlpack(each.combine_chunks())[:-1] for each in parse(text, _PAIRS, ":").columns
-    )
+    pairs = parse(pa.BufferReader(text.encode()), {"i": "int32", "v": "double"}, (":", False))
+    indices, values = (np.from_dlpack(each.combine_chunks())[:-1] for each in pairs.columns)
     counts = np.array([row.count(":") for row in rows], np.intc)
     rising = np.diff(np.repeat(np.arange(len(rows)) * 2**32, counts) + indices) > 0
-    usual = (
-        (np.abs(values) <= limits.MAX_MAGNITUDE) & (indices >= 0) & (indices <= limits.MAX_FEATURES)
-    )
+    usual = (abs(values) <= limits.MAX_MAGNITUDE) & (indices.view(np.uintc) <= limits.MAX_FEATURES)
     if "x" in text.lower() or not (rising.all() and usual.all()):  # Arrow reads hexadecimal
         raise ValueError("some row needs a closer look")
     return values, indices, counts

@@ -78,15 +78,12 @@ def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     count, width, table = len(encoding.classes), encoding.width, encoding.table
     places = [table.label, *(column.position for column in table.columns)] if table else []
     checks = {
-        "arrays": all(
-            each.dtype.kind == "f" and np.isfinite(each).all() for each in arrays.values()
-        ),
+        "arrays": all(a.dtype.kind == "f" and np.isfinite(a).all() for a in arrays.values()),
         "classes": count == len(set(map(meaning, encoding.classes))) >= 2,
         "weights": weights.shape == (count if count > 2 else 1, max(width, 1)),
         "intercept": len(intercepts) == len(weights),
         "scale": scale is None or (scale.shape == (width,) and scale.min() > 0),
-        "offset": np.shape(encoding.offset)
-        == (() if scale is None or encoding.sparse else (width,)),
+        "offset": np.shape(encoding.offset) == (() if encoding.sparse else np.shape(scale)),
         "delimiter": len(encoding.reading.delimiter or ",") == 1,
         "positions": not table or len({*places} & {*range(len(table.names))}) == len(places),
         "columns": not table or sum(column.width for column in table.columns) == width,

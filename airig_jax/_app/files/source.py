@@ -13,17 +13,16 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
-from typing import IO, Any
+from typing import Any
 
 from . import limits
 from .messages import Findings, InputError, Path, blaming, quoted
 from .options import ReadOptions
 
-_BLOCK = 2**22
 _BYTE_ORDER_MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),  # before UTF-16, whose mark starts it
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-    "utf-8": (codecs.BOM_UTF8,),
+    "utf-8-sig": (codecs.BOM_UTF8,),
 }
 _OTHER_FORMATS = {
     "a zip archive or a spreadsheet": "PK\x03\x04|\xd0\xcf\x11\xe0",
@@ -45,20 +44,20 @@ _NOT_WESTERN = re.compile(
 
 @dataclass(frozen=True)
 class Source:
-    """An open text file, which can be read again and again, and what has been found in it."""
+    """A text file, which can be read again and again, and what has been found in it."""
 
-    file: IO[bytes]
+    path: Path
     options: ReadOptions
     found: Findings
     encoding: str
     skip: int
 
-    def lines(self) -> Iterator[str]:
-        """Yield the lines from number `skip + 1` on, free of NULs."""
-        with _text(self.file, self.encoding) as text:
-            for line in islice(text, self.skip, None):
+    def lines(self, first: int = 0, raw: bool = False) -> Iterator[str]:
+        """Yield the lines from number `first` or `skip + 1` on. Unless `raw`, NULs are spaces."""
+        with open(self.path, encoding=self.encoding) as text:
+            for line in islice(text, max(self.skip, first - 1), None):
                 # Joined files have a byte-order mark inside; DOS ends a file with Ctrl-Z.
-                yield line.strip("\ufeff\x1a").replace("\0", " ")
+                yield line if raw else line.strip("\ufeff\x1a").replace("\0", " ")
 
     @cached_property
     def head(self) -> list[str]:
@@ -71,46 +70,34 @@ class Source:
                 break
         return lines
 
-    @property
-    def block_lines(self) -> int:
-        """How many lines to parse at once."""
-        return max(256, _BLOCK * len(self.head) // (len("".join(self.head)) + 50 * len(self.head)))
-
 
 @contextmanager
 def open_source(path: Path, options: ReadOptions, trained: str | None = None) -> Iterator[Source]:
     """Open a file and find its encoding, which may be the one of the `trained` file."""
-    with blaming(path) as found, open(path, "rb") as given, ExitStack() as stack:
-        file: IO[bytes] = given
+    with blaming(path) as found, open(path, "rb") as file, ExitStack() as stack:
         limits.check(os.fstat(file.fileno()).st_size, limits.MAX_BYTES, "bytes")
-        packed = re.match(rb"(\x1f\x8b)|BZh\d(1AY&SY|\x17rE8P)", given.peek(10))
-        if packed or not os.path.isfile(path):
-            stream = (gzip if packed[1] else bz2).open(file) if packed else file
-            file = _copy(stream, stack.enter_context(tempfile.TemporaryFile()))
-        encoding = _find_encoding(file, options.encoding, trained, found)
-        source = Source(file, options, found, encoding, options.skip or 0)
+        packed = re.match(rb"(\x1f\x8b)|BZh\d(1AY&SY|\x17rE8P)", file.peek(10))
+        if packed or not os.path.isfile(path) or os.fspath(path).startswith("/dev/"):
+            path = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "text")
+            _copy((gzip if packed[1] else bz2).open(file) if packed else file, path)
+        encoding = _find_encoding(path, options.encoding, trained, found)
+        source = Source(path, options, found, encoding, options.skip or 0)
         if not "".join(source.head).strip():
             raise InputError("the file is empty" + (" after --skip" if options.skip else ""))
         yield source
 
 
-def _text(file: IO[bytes], encoding: str, errors: str = "strict") -> IO[str]:
-    os.lseek(file.fileno(), 0, os.SEEK_SET)
-    return open(file.fileno(), encoding=encoding, errors=errors, closefd=False)
-
-
-def _copy(stream: Any, copy: IO[bytes]) -> IO[bytes]:
+def _copy(stream: Any, path: Path) -> None:
     try:
-        while block := stream.read(_BLOCK):
-            if not copy.tell():
-                _refuse_other_formats(block)
-            limits.check(copy.tell() + copy.write(block), limits.MAX_BYTES, "bytes")
+        with open(path, "wb") as copy:
+            while block := stream.read(2**22):
+                if not copy.tell():
+                    _refuse_other_formats(block)
+                limits.check(copy.tell() + copy.write(block), limits.MAX_BYTES, "bytes")
     except (EOFError, OSError, zlib.error) as error:
         if getattr(error, "errno", None):  # the disk's fault, not the file's
             raise
         raise InputError(f"the compressed file is damaged or cut short ({error})") from None
-    copy.seek(0)
-    return copy
 
 
 def _refuse_other_formats(start: bytes) -> None:
@@ -136,15 +123,15 @@ def _marked_encoding(start: bytes, asked: str | None = None) -> str | None:
     return None
 
 
-def _find_encoding(file: IO[bytes], asked: str | None, trained: str | None, found: Findings) -> str:
-    _refuse_other_formats(start := file.read(2**16))
-    declared = _marked_encoding(start, asked)
-    encoding = declared or "utf-8"
-    if not (line := _first_undecodable_line(file, encoding)):
-        return encoding
-    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        guess = None if declared else trained or (None if _NOT_WESTERN.search(data) else "cp1252")
-    if guess and not _first_undecodable_line(file, guess):
+def _find_encoding(path: Path, asked: str | None, trained: str | None, found: Findings) -> str:
+    with open(path, "rb") as file:
+        _refuse_other_formats(start := file.read(2**16))
+        encoding = (declared := _marked_encoding(start, asked)) or "utf-8"
+        if not (line := _first_undecodable_line(path, encoding)):
+            return encoding
+        foreign = _NOT_WESTERN.search(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+    guess = None if declared else trained or (None if foreign else "cp1252")
+    if guess and not _first_undecodable_line(path, guess):
         text = f"line {line} is not UTF-8, so the file is read as {guess}"
         found.notices.append(f"{text}; if letters look wrong, name the code page with --encoding")
         return guess
@@ -154,15 +141,15 @@ def _find_encoding(file: IO[bytes], asked: str | None, trained: str | None, foun
     )
 
 
-def _first_undecodable_line(file: IO[bytes], encoding: str) -> int | None:
+def _first_undecodable_line(path: Path, encoding: str) -> int | None:
     try:
-        with _text(file, encoding) as text:
+        with open(path, encoding=encoding, newline="") as text:
             while text.read(2**16):
                 pass
     except LookupError:
         raise InputError(f"{quoted(encoding)} is not a known text encoding") from None
     except UnicodeError:
-        with suppress(UnicodeError), _text(file, encoding, "replace") as text:
+        with suppress(UnicodeError), open(path, encoding=encoding, errors="replace") as text:
             return next((n for n, line in enumerate(text, 1) if "\ufffd" in line), 1)
         return 1
     return None

@@ -1,20 +1,20 @@
 """A delimited file as columns.
 
-Arrow parses it, in blocks whose every line is one whole row. Python's `csv` first rewrites any
-other block: it is slower, but allows padding and tells each row's line.
+Arrow parses the file as it is if every line is one plainly written row. Python's `csv` first
+rewrites any other file: it is slower, but allows padding and tells each row's line.
 """
 
 import csv
 import io
+import os
 import re
 from collections import Counter
-from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
+from pyarrow import csv as arrow
 
 from . import limits
 from .cells import clean, finder
@@ -28,102 +28,88 @@ _PLAIN = re.compile(r"[-+\d.eE]*\d[-+\d.eE]*")
 _GAPS = ["", "?", "NA", "N/A", "null", "NULL"]  # the usual spellings, which need no closer look
 
 
-def parse(text: str, schema: pa.Schema, delimiter: str, quote: str = "") -> pa.Table:
-    """Arrow's reading of a block, correctly rounded. Raises `ValueError` if a row does not fit."""
-    quoting = {"quote_char": quote or False, "newlines_in_values": bool(quote) and quote in text}
-    return pyarrow.csv.read_csv(
-        pa.py_buffer(text.encode()),
-        pyarrow.csv.ReadOptions(
-            column_names=schema.names, block_size=max(2**20, 256 * len(schema))
-        ),
-        pyarrow.csv.ParseOptions(delimiter=delimiter, **quoting),
-        pyarrow.csv.ConvertOptions(column_types=schema, null_values=_GAPS if quote else []),
-    ).combine_chunks()
+def parse(data: Any, types: dict[str, str], marks: tuple[str, Any], **reading: Any) -> pa.Table:
+    """Arrow's reading, correctly rounded. Raises `ValueError` if a row does not fit."""
+    breaks = isinstance(data, pa.Buffer)  # only rewritten rows may span lines
+    return arrow.read_csv(
+        data,
+        arrow.ReadOptions(column_names=[*types], **reading),
+        arrow.ParseOptions(delimiter=marks[0], quote_char=marks[1], newlines_in_values=breaks),
+        arrow.ConvertOptions(column_types=types, null_values=_GAPS if marks[1] else []),
+    )
 
 
 class Table:
-    """`columns` with their `names` ("" for none). A row that does not fit is a fault.
+    """`columns` with their `names` ("" for none), and each row's number in `lines`.
 
-    Those that start with plain numbers are parsed as floats, which is twice as quick. If that
-    fails, or the `text` of one is wanted after all, the file is read again as text.
+    Those that start with `plain` numbers are parsed as floats, which is twice as quick. If that
+    fails, or the `text` of one is wanted after all, the file is parsed again as text.
     """
 
     def __init__(self, source: Source, known: Encoding | None = None) -> None:
-        self.source, self.options, self.found = source, source.options, source.found
+        self.options, self.found, self.head = source.options, source.found, source.head
         self.dialect = find_dialect(source, known)
-        self._layout = layout = Layout(source, self.dialect, known)
-        self.has_header, self.names = (
-            bool(layout.header),
-            _unique(layout.header or [""] * layout.width),
-        )
-        label = known and known.table and known.table.names[known.table.label]
-        named = {label or None, self.options.label, *self.options.categorical}
+        layout, schema = Layout(source, self.dialect, known), known and known.table
+        self.has_header, self.names = bool(layout.header), _unique(layout.header, layout.width)
+        texts = {self.options.label or str(layout.needed), *self.options.categorical}
+        texts |= {schema.names[schema.label] or str(schema.label + 1)} if schema else set()
         plain = {
             place
-            for place, name in enumerate(self.names[: layout.needed - 1])
-            if place and named.isdisjoint([name, str(place + 1)])
+            for place, name in enumerate(self.names)
+            if texts.isdisjoint([name, str(place + 1)])
             if (cells := layout.below(layout.start, place)) and all(map(_PLAIN.fullmatch, cells))
         }
-        try:
-            self._read(plain)
-        except pa.ArrowInvalid:
-            self._read(set())
+        for prepare in self._as_it_is, self._rewritten:
+            self.lines: list[int] = []
+            self.empty_lines: list[int] = []
+            self._parse = prepare(source, layout)
+            limits.check(len(self.lines) * layout.width, limits.MAX_DENSE_CELLS, "cells")
+            for floats in (plain, set()) if self._parse and self.lines else ():
+                with suppress(ValueError):
+                    if self._read(floats) == len(self.lines):
+                        return
+        raise InputError("it cannot be parsed" if self.lines else "it has no data rows")
 
-    def _read(self, plain: set[int]) -> None:
-        places, self._line = range(len(self.names)), self._layout.first_line
-        self._schema = pa.schema(
-            (str(p), pa.float64() if p in plain else pa.string()) for p in places
-        )
-        self.lines: list[int] = []  # of each row
-        self.empty_lines: list[int] = []
-        rest, blocks = islice(self.source.lines(), self._line - self.source.skip - 1, None), []
-        while lines := [*islice(rest, self.source.block_lines)]:
-            blocks.append(self._regular(lines) or self._irregular(lines, rest))
-            limits.check(len(self.lines) * len(places), limits.MAX_DENSE_CELLS, "cells")
-        if not self.lines:
-            raise InputError("the file has a header but no data rows")
-        self.columns, self.plain = pa.concat_tables(blocks).columns, plain
+    def _read(self, plain: set[int]) -> int:
+        types = {str(p): "double" if p in plain else "string" for p in range(len(self.names))}
+        self.columns, self.plain = self._parse(types).columns, plain
+        self._distinct: dict[int, Texts] = {}
+        return len(self.columns[0])
 
-    def _regular(self, lines: list[str]) -> pa.Table | None:
-        (delimiter, quote), text = self.dialect, "".join(lines)
-        padded = quote in text and (f" {quote}" in text or lines[-1].count(quote) % 2)
-        spaced = delimiter == " " and any(
-            run in f"\n{text}\n" for run in ("  ", "\t", "\n ", " \n")
-        )
-        if not (padded or spaced) and all(
-            line.lstrip(f"{delimiter}{quote} \t\n") for line in lines
-        ):
-            with suppress(ValueError):
-                if len(block := parse(text, self._schema, delimiter, quote)) == len(lines):
-                    self.lines += range(self._line, self._line + len(lines))
-                    self._line += len(lines)
-                    return block
-        return None
+    def _as_it_is(self, source: Source, layout: Layout) -> Any:
+        (delimiter, quote), first = self.dialect, layout.first_line
+        blank, spaced = f"{delimiter}{quote} \t\n", delimiter == " "
+        for number, line in enumerate(source.lines(first, raw=True), first):
+            loose = spaced and any(run in f" {line}\n" for run in ("  ", "\t", " \n"))
+            padded = quote in line and (f" {quote}" in line or line.count(quote) % 2)
+            stray = "\0" in line or "\x1a" in line or "\ufeff" in line
+            if loose or padded or stray or (line != "\n" and not line.lstrip(blank).strip()):
+                return None
+            (self.empty_lines if line == "\n" else self.lines).append(number)
+        how = {"encoding": source.encoding.removesuffix("-sig"), "skip_rows": first - 1}
+        return lambda types: parse(pa.OSFile(os.fsencode(source.path)), types, self.dialect, **how)
 
-    def _irregular(self, lines: list[str], rest: Iterator[str]) -> pa.Table:
-        """A quoted line break in the last row takes further lines from `rest`."""
-        width, mark, end = len(self.names), self.dialect.delimiter, self._line + len(lines)
-        write = csv.writer(text := io.StringIO()).writerow
-        for line, cells, self._line in self.dialect.rows(chain(lines, rest), self._line):  # noqa: B020
-            broken = (
-                [cell for cell in cells if "\n" in cell.rstrip()] if self._line > line + 1 else []
-            )
-            if any(cell.count(mark) >= max(1, width - 1) for cell in broken):
-                raise InputError(f"line {line}: a quote is left open, up to line {self._line - 1}")
+    def _rewritten(self, source: Source, layout: Layout) -> Any:
+        width, mark, first = layout.width, self.dialect.delimiter, layout.first_line
+        text = io.TextIOWrapper(io.BytesIO(), "utf-8", newline="")
+        write, longest = csv.writer(text, quoting=csv.QUOTE_ALL).writerow, 2**20
+        for line, cells, after in self.dialect.rows(source.lines(first), first):
+            broken = (cell for cell in cells if "\n" in cell.rstrip())
+            if after > line + 1 and any(cell.count(mark) >= max(1, width - 1) for cell in broken):
+                raise InputError(f"line {line}: a quote is left open, up to line {after - 1}")
             if not any(map(str.strip, cells)):
                 self.empty_lines.append(line)
-            elif len(cells) < self._layout.needed or any(map(str.strip, cells[width:])):
+            elif len(cells) < layout.needed or any(map(str.strip, cells[width:])):
                 self.found.fault(
                     f"line {line} has {len(cells)} cell(s) where other rows have {width}: "
                     f"{quoted(mark.join(cells))}. Mend it, or pass --delimiter if {mark!r} is "
                     "wrong, or --skip N for lines above the table"
                 )
             else:
-                write((cells + [""] * width)[:width])
+                longest = max(longest, write((cells + [""] * width)[:width]))
                 self.lines.append(line)
-            if self._line >= end:
-                break
-        return parse(text.getvalue() + "\n", self._schema, ",", '"')
+        data = pa.py_buffer(text.detach().getvalue())
+        return lambda types: parse(data, types, (",", '"'), block_size=4 * longest)
 
     def text(self, place: int) -> pa.ChunkedArray:
         if place in self.plain:
@@ -131,12 +117,13 @@ class Table:
         return self.columns[place]
 
     def distinct(self, place: int) -> Texts:
-        coded = self.text(place).dictionary_encode().combine_chunks()
-        texts: dict[str, int] = {}
-        places = [texts.setdefault(clean(cell), len(texts)) for cell in coded.dictionary.tolist()]
-        return Texts(
-            [*texts], np.array(places)[np.from_dlpack(coded.indices).astype(int)], self.lines
-        )
+        if place not in self._distinct:
+            coded = self.text(place).dictionary_encode().combine_chunks()
+            texts: dict[str, int] = {}
+            codes = [texts.setdefault(clean(t), len(texts)) for t in coded.dictionary.tolist()]
+            places = np.take(codes, np.from_dlpack(coded.indices))
+            self._distinct[place] = Texts([*texts], places, self.lines)
+        return self._distinct[place]
 
     def cell(self, row: int, place: int) -> str:
         return clean(self.text(place)[row].as_py())
@@ -148,6 +135,9 @@ class Table:
     def title(self, place: int) -> str:
         """Name a column as messages do."""
         return repr(self.names[place] or place + 1)
+
+    def note(self, place: int, text: str) -> None:
+        self.found.notices.append(f"column {self.title(place)} {text}")
 
     def flag(self, name: str, place: int) -> tuple[str, str]:
         """A flag for this column, as it can be typed."""
@@ -161,14 +151,13 @@ class Table:
         if wanted in map(str, range(1, width + 1)):
             return int(wanted) - 1
         names = f"are {listed(self.names, 20)}" if self.has_header else "have no names"
-        text = f"{flag} {quoted(wanted)} matches no column"
-        raise InputError(f"{text}: they {names}, numbered 1 to {width}")
+        raise InputError(f"{flag} {quoted(wanted)} matches no column: they {names} (1 to {width})")
 
 
-def _unique(header: list[str]) -> tuple[str, ...]:
+def _unique(header: list[str] | None, width: int) -> tuple[str, ...]:
     seen: Counter[str] = Counter()
     names = []
-    for name in header:
+    for name in header or [""] * width:
         seen[name] += 1
         names.append(f"{name} ({seen[name]})" if name and seen[name] > 1 else name)
     return tuple(names)
