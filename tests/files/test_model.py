@@ -31,6 +31,15 @@ def test_format_version_1_still_opens():
     assert model.C == 0.1
 
 
+def test_format_version_2_still_opens(write):
+    """Three classes, from a file in cp1251 with a title and decimal commas. Never to be renewed."""
+    model = load_model(FIXTURES / "model-v2.npz")
+    later = "Bericht;vom;Juni\nцена;цвет\n4.096 $;нет\n512 $;да\n".encode("cp1251")
+    data = read_encoded(write(later), model.encoding)
+    assert model.scores(data.features).tolist() == [[-3, 3, -0.5], [1.5, -1.5, 1.5]]
+    assert (model.encoding.classes, model.C) == (("a", "b", "c"), 0.5)
+
+
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("text", ["x,t,y\n1,é,нет\n?,u,да\n4,?,да\n", "2 0:1 90:2\n4 7:3\n"])
 def test_saved_model_scores_as_before(write, tmp_path, text, standardize):

@@ -145,8 +145,8 @@ def test_new_values_do_not_recompile(compilations):
     other = jax.tree.map(lambda leaf: leaf if np.result_type(leaf) == "bool" else 2 * leaf, PROBLEM)
     compilations.clear()
     result = airig.run(other, X0 + 1, airig.AIRIG(np.float32(0.01), 2, b=0.1, r=0.2), epochs=7)
-    assert result.epochs == 7
     assert not compilations
+    assert result.epochs == 7
 
 
 def test_float32_stays_float32_under_strict_promotion():

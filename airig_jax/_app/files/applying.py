@@ -6,7 +6,6 @@ import numpy as np
 
 from .cells import finder, is_fraction, meaning
 from .features import Numbers, assemble, coded, find_decimal
-from .labels import Texts
 from .messages import InputError, listed
 from .schema import Encoding, TableSchema
 from .table import Table
@@ -14,10 +13,9 @@ from .table import Table
 _FAR = 10  # times the span of a column's values in training
 
 
-def apply_table(table: Table, encoding: Encoding) -> tuple[Any, Texts | None, str | int | None]:
-    """The features, and the column of labels with its name, if there is one."""
-    schema, found, read, far = encoding.table, table.found, [], False
-    assert schema
+def apply_table(table: Table, schema: TableSchema, encoding: Encoding) -> tuple[Any, Any, Any]:
+    """The features, and the labels' `Texts` and their column's name, or None for both."""
+    found, read, far = table.found, [], False
     named = table.has_header and any(schema.names)
     places, label = _by_name(table, schema) if named else _by_position(table, schema, encoding)
     placed = [*zip(places, schema.columns, strict=True)]
@@ -86,7 +84,5 @@ def _by_position(table: Table, schema: TableSchema, encoding: Encoding) -> tuple
     if width == full - 1:
         table.found.notices.append("it is read as unlabelled, with one column fewer than training")
         return [position - (position > schema.label) for position in positions], None
-    raise InputError(
-        f"the file has {width} column(s), but without names to match it needs the training "
-        f"file's {full}, or {full - 1} without the labels"
-    )
+    needs = f"the training file's {full}, or {full - 1} without the labels"
+    raise InputError(f"the file has {width} column(s), and with no names to match it needs {needs}")

@@ -17,12 +17,10 @@ from .schema import Dataset, Encoding, Reading
 from .source import Source, open_source
 from .table import Table
 
-_NO_FLAGS = ReadOptions()
+_UNSET = ReadOptions()
 
 
-def read_training(
-    path: Path, options: ReadOptions = _NO_FLAGS, *, standardize: bool = False
-) -> Dataset:
+def read_training(path: Path, options: ReadOptions = _UNSET, standardize: bool = False) -> Dataset:
     """Read a labelled file and fit an encoding on it."""
     with open_source(path, options) as source:
         pairs, others = count_pair_lines(source.head)
@@ -45,7 +43,7 @@ def read_training(
 
 
 def read_encoded(
-    path: Path, encoding: Encoding, options: ReadOptions = _NO_FLAGS, require_labels: bool = False
+    path: Path, encoding: Encoding, options: ReadOptions = _UNSET, require_labels: bool = False
 ) -> Dataset:
     """Unless labels are required, absent ones give `labels=None`, and unusable ones a notice."""
     remembered = encoding.table.missing if encoding.table else ()
@@ -57,8 +55,8 @@ def read_encoded(
         elif pairs > others and not options.delimiter and encoding.reading.delimiter != ":":
             raise InputError("the model was trained on a table, and this is a LIBSVM file")
         else:
-            table = Table(source, encoding)
-            (features, column, name), empty = apply_table(table, encoding), table.empty_lines
+            empty = (table := Table(source, encoding)).empty_lines
+            features, column, name = apply_table(table, encoding.table, encoding)
         if empty and not require_labels:
             found.notices.append(f"line {listed(empty, 20)} is empty, and gets no prediction")
         if column and column.classes(options):

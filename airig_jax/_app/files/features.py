@@ -3,6 +3,7 @@
 import re
 import statistics
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ from . import limits
 from .cells import finder, is_number, parse_number, unit_of
 from .messages import Flag, listed, quoted
 from .schema import Column, Reading
-from .table import Table
+from .table import Table, as_floats, holds
 
 _USUAL_DECIMAL = {",": ".", ";": ","}  # by delimiter
 _FEW_MARKS = 3  # different words among numbers, which may all stand for a missing cell
@@ -56,14 +57,9 @@ def find_decimal(table: Table, places: Sequence[int], trained: Reading) -> Any:
     return (usual or ".") if doubt else None
 
 
-def _holds(cells: pa.ChunkedArray, pattern: str) -> bool:
-    """A search of the bytes themselves, which is many times quicker than one for each cell."""
-    return any(re.search(pattern.encode(), chunk.buffers()[2] or b"") for chunk in cells.chunks)
-
-
 def _cells_with(mark: str, table: Table, places: Sequence[int]) -> Iterator[tuple[int, int]]:
     for place in (each for each in places if mark == "." or each not in table.plain):
-        if _holds(cells := table.text(place), pattern := rf"\{mark}\d"):
+        if holds(cells := table.text(place), pattern := rf"\{mark}\d"):
             hits = pc.match_substring_regex(cells, f"^[^a-zA-Z]*{pattern}").combine_chunks()
             yield from ((row.as_py(), place) for row in pc.indices_nonzero(hits))
 
@@ -116,19 +112,15 @@ class Numbers:
 
 def _plain_numbers(table: Table, place: int, decimal: str) -> np.ndarray | None:
     """Arrow's quick reading, if it takes every cell that is not missing."""
-    cells = table.text(place) if decimal == "," else table.columns[place]
-    with suppress(pa.ArrowInvalid):
-        if place not in table.plain:
-            word = (first := table.cell(0, place)).isalpha() and not table.options.is_missing(first)
-            if word or (decimal == "," and _holds(cells, r"\.")):
-                return None
-            cells = pc.replace_substring(cells, ",", ".") if decimal == "," else cells
-            cells = pc.ascii_lower(pc.ascii_trim_whitespace(cells))
-            gaps = pc.is_in(cells, pa.array(table.options.missing_marks, pa.string()))
-            cells = pc.if_else(gaps, None, cells).cast(pa.float64())
-        # Arrow's other ways to NumPy import pandas.
-        batch = pa.RecordBatch.from_arrays([cells.combine_chunks()], ["numbers"])
-        return np.asarray(batch.to_tensor(null_to_nan=True))[:, 0]
+    if place in table.plain and decimal == ".":
+        return table.plain[place]
+    cells, top = table.text(place), table.cell(0, place)
+    numeric = is_number(top) or table.options.is_missing(top)
+    if numeric and not (decimal == "," and holds(cells, r"\.")):
+        cells = pc.ascii_lower(pc.ascii_trim_whitespace(pc.replace_substring(cells, decimal, ".")))
+        gaps = pc.is_in(cells, pa.array(table.options.missing_marks, pa.string()))
+        with suppress(pa.ArrowInvalid):
+            return as_floats(pc.if_else(gaps, None, cells).cast(pa.float64()))
     return None
 
 
@@ -153,7 +145,10 @@ def assemble(table: Table, read: Sequence[tuple[Column, np.ndarray]], as_sparse:
         values[gaps] = column.fill
     if as_sparse:
         return sparse.hstack([_sparse(*each) for each in read], format="csr")
-    return np.vstack([v == np.c_[: c.width] if c.categories else v for c, v in read], dtype=float).T
+    rows = [row for c, v in read for row in (v == np.c_[: c.width] if c.categories else [v])]
+    with ThreadPoolExecutor() as pool:  # the time goes on touching new memory
+        list(pool.map(np.copyto, dense := np.empty((width, count)), rows))
+    return dense.T
 
 
 def _sparse(column: Column, values: np.ndarray) -> Any:

@@ -30,10 +30,8 @@ def fit_table(table: Table, reading: Reading) -> Dataset:
     present = [place for place in range(len(table.names)) if not table.is_blank(place)]
     kept = [place for place in present if place not in dropped]
     if len(kept) < 2:
-        raise InputError(
-            f"training needs a column of labels and one of features, but there are {len(kept)} "
-            f"in all. If {table.dialect.delimiter!r} is not the delimiter, pass --delimiter"
-        )
+        text = f"training needs a column of labels and one of features, but there are {len(kept)}"
+        raise InputError(f"{text}. If {table.dialect.delimiter!r} is wrong, pass --delimiter")
     label = kept[-1] if options.label is None else table.find(options.label, "--label")
     kept, texts = [place for place in kept if place != label], table.distinct(label)
     classes = texts.classes(options)
@@ -115,16 +113,15 @@ def _is_too_varied(table: Table, place: int) -> bool:
 def _categories(table: Table, place: int, forced: bool) -> _Read | None:
     texts = ["" if table.options.is_missing(text) else text for text in table.distinct(place).texts]
     spellings, words = {text.casefold(): text for text in texts[::-1]}, [*filter(None, texts)]
-    title, what = table.title(place), ""
-    for kind, pattern in () if forced else _DISGUISES.items():
-        if not what and 2 * sum(bool(re.fullmatch(pattern, word)) for word in words) > len(words):
-            what = f"holds {kind} ({listed(words[:3])}), whose order one-hot encoding loses"
+    fits = {kind: sum(bool(re.fullmatch(p, w)) for w in words) for kind, p in _DISGUISES.items()}
+    title, kinds = table.title(place), [kind for kind in fits if 2 * fits[kind] > len(words)]
+    what = kinds and f"holds {kinds[0]} ({listed(words[:3])}), whose order one-hot encoding loses"
     if not forced and _is_too_varied(table, place):
         text = f"column {title} {what or 'looks like an ID'}; it has {len(words)} different texts"
         advice = f"Pass --drop {title} to leave it out, or --categorical {title} to encode it"
         table.found.fault(f"{text}. {advice}", table.flag("--drop", place))
         return None
-    if what:
+    if what and not forced:
         table.note(place, f"{what}. Write them as plain numbers, or pass --drop {title}")
     if merged := [word for word in words if spellings[word.casefold()] != word]:
         table.note(place, f"is read without the letter case of {listed(merged)}")

@@ -9,7 +9,7 @@ from .cells import is_fraction, meaning
 from .messages import Findings, listed, quoted
 from .options import ReadOptions
 
-_FEW_CLASSES, _MOST_CLASSES = 10, 1000
+_LIMITS, _LIMITS_WITH_FRACTIONS = (10, 1000), (2, 10)  # classes always taken, and ever
 
 
 class Texts(NamedTuple):
@@ -30,8 +30,7 @@ class Texts(NamedTuple):
         if len(classes) < 2:
             there = f"only one class, {quoted(classes[0])}" if classes else "no label"
             return f"there is {there}, and training needs two"
-        measured = any(map(is_fraction, classes))
-        few, most = (2, _FEW_CLASSES) if measured else (_FEW_CLASSES, _MOST_CLASSES)
+        few, most = _LIMITS_WITH_FRACTIONS if any(map(is_fraction, classes)) else _LIMITS
         text = f"{rows:,} rows have {len(classes):,} different labels ({listed(classes, 4)})"
         too_many = len(classes) > min(most, max(few, rows / 2))
         return f"{text}, which look like measurements or names, not classes" if too_many else ""

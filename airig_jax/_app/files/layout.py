@@ -113,9 +113,8 @@ class Layout:
 
     def _start(self) -> int:
         """The first row below any titles."""
-        start = 0
-        while self._options.skip is None and start + 1 < len(self._rows) and self._is_odd(start):
-            start += 1
+        last = len(self._rows) - 1 if self._options.skip is None else 0
+        start = next((at for at in range(last) if not self._is_odd(at)), last)
         # Anything that could be a damaged data row passes for a title only above a header.
         if not start or self._is_header(start) is not False:
             return start

@@ -81,7 +81,7 @@ def _load(rows: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     indices, values = (np.from_dlpack(each.combine_chunks())[:-1] for each in pairs.columns)
     counts = np.array([row.count(":") for row in rows], np.intc)
     rising = np.diff(np.repeat(np.arange(len(rows)) * 2**32, counts) + indices) > 0
-    usual = (abs(values) <= limits.MAX_MAGNITUDE) & (indices.view(np.uintc) <= limits.MAX_FEATURES)
+    usual = (np.abs(values) <= limits.MAX_MAGNITUDE) & (indices.view("u4") <= limits.MAX_FEATURES)
     if "x" in text.lower() or not (rising.all() and usual.all()):  # Arrow reads hexadecimal
         raise ValueError("some row needs a closer look")
     return values, indices, counts

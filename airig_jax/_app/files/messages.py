@@ -48,9 +48,8 @@ def blaming(path: Path) -> Iterator[Findings]:
         found.faults["too large for this machine's memory"] = ()
     if faults := [*found.faults]:
         title = faults.pop() if len(faults) == 1 else f"{len(faults)} problems:"
-        lines = [f"  - {text}" for text in faults]
         flags = [*dict.fromkeys(flag for each in found.faults.values() for flag in each)]
-        by_hand = not all(found.faults.values())
+        lines, by_hand = [f"  - {text}" for text in faults], not all(found.faults.values())
         raise InputError(f"{path}: {title}", *lines, flags=flags, by_hand=by_hand)
 
 

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, cast
 
 import msgspec
 import numpy as np
@@ -71,7 +71,7 @@ def load_model(path: Path) -> Model:
 
 def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     json.dumps(header, allow_nan=False)  # raises unless every number is finite
-    weights, scale = np.atleast_2d(arrays["weights"]), arrays.get("scale")
+    weights, scale = np.atleast_2d(arrays["weights"]), cast(Any, arrays.get("scale"))
     extras = {"width": weights.shape[1], "offset": arrays.get("offset"), "scale": scale}
     encoding = msgspec.convert(header | extras, Encoding)
     intercepts = np.atleast_1d(msgspec.convert(header["intercept"], float | list[float]))

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from ..._storage.archive import atomic_write
 from .messages import Path, blaming, printable
@@ -22,11 +23,8 @@ def format_predictions(labels: Sequence[str], scores: Iterable[float]) -> str:
     """Return a header and one `prediction,score` line for each row."""
     cells = {label: spreadsheet_text(label) for label in set(labels)}
     # Where spreadsheets split at semicolons, an unquoted one would start a new cell.
-    quote = any(";" in cell for cell in cells.values())
-    text = io.StringIO()
-    writer = csv.writer(
-        text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if quote else csv.QUOTE_MINIMAL
-    )
+    quoting: Any = csv.QUOTE_NONNUMERIC if ";" in "".join(cells.values()) else csv.QUOTE_MINIMAL
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n", quoting=quoting)
     writer.writerow(["prediction", "score"])
     writer.writerows(zip(map(cells.get, labels), map(float, scores), strict=True))
     return text.getvalue()

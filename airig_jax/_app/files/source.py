@@ -22,7 +22,7 @@ from .options import ReadOptions
 _BYTE_ORDER_MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),  # before UTF-16, whose mark starts it
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-    "utf-8-sig": (codecs.BOM_UTF8,),
+    "utf-8": (codecs.BOM_UTF8,),
 }
 _OTHER_FORMATS = {
     "a zip archive or a spreadsheet": "PK\x03\x04|\xd0\xcf\x11\xe0",
@@ -52,12 +52,12 @@ class Source:
     encoding: str
     skip: int
 
-    def lines(self, first: int = 0, raw: bool = False) -> Iterator[str]:
-        """Yield the lines from number `first` or `skip + 1` on. Unless `raw`, NULs are spaces."""
+    def lines(self, first: int = 0) -> Iterator[str]:
+        """Yield the lines from number `first` or `skip + 1` on, with spaces for NULs."""
         with open(self.path, encoding=self.encoding) as text:
             for line in islice(text, max(self.skip, first - 1), None):
                 # Joined files have a byte-order mark inside; DOS ends a file with Ctrl-Z.
-                yield line if raw else line.strip("\ufeff\x1a").replace("\0", " ")
+                yield line.strip("\ufeff\x1a").replace("\0", " ")
 
     @cached_property
     def head(self) -> list[str]:
@@ -114,13 +114,11 @@ def _refuse_other_formats(start: bytes) -> None:
 def _marked_encoding(start: bytes, asked: str | None = None) -> str | None:
     # A byte-order mark outranks the flag, which may be meant for the run's other file.
     marked = [name for name, marks in _BYTE_ORDER_MARKS.items() if start.startswith(marks)]
-    if marked or asked:
-        return marked[0] if marked else asked
     # Without a mark, UTF-16 shows in the zero half of each digit and delimiter.
     even, odd = start[0:4096:2].count(0), start[1:4096:2].count(0)
-    if max(even, odd) > max(4 * min(even, odd), min(len(start), 4096) / 6):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+    wide = max(even, odd) > max(4 * min(even, odd), min(len(start), 4096) / 6)
+    unmarked = ("utf-16-le" if odd > even else "utf-16-be") if wide else None
+    return marked[0] if marked else asked or unmarked
 
 
 def _find_encoding(path: Path, asked: str | None, trained: str | None, found: Findings) -> str:
@@ -135,10 +133,8 @@ def _find_encoding(path: Path, asked: str | None, trained: str | None, found: Fi
         text = f"line {line} is not UTF-8, so the file is read as {guess}"
         found.notices.append(f"{text}; if letters look wrong, name the code page with --encoding")
         return guess
-    raise InputError(
-        f"line {line} is not valid {encoding} text: name the file's encoding with --encoding "
-        "(such as cp1252, cp1251, shift_jis or gbk), or save it as UTF-8"
-    )
+    advice = "name the file's encoding with --encoding (such as cp1251 or gbk), or save it as UTF-8"
+    raise InputError(f"line {line} is not valid {encoding} text: {advice}")
 
 
 def _first_undecodable_line(path: Path, encoding: str) -> int | None:

@@ -8,12 +8,16 @@ import csv
 import io
 import os
 import re
-from collections import Counter
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import csv as arrow
 
 from . import limits
@@ -26,21 +30,33 @@ from .source import Source
 
 _PLAIN = re.compile(r"[-+\d.eE]*\d[-+\d.eE]*")
 _GAPS = ["", "?", "NA", "N/A", "null", "NULL"]  # the usual spellings, which need no closer look
+_STRAYS = "\0\x1a\ufeff\t\r\n"
 
 
 def parse(data: Any, types: dict[str, str], marks: tuple[str, Any], **reading: Any) -> pa.Table:
     """Arrow's reading, correctly rounded. Raises `ValueError` if a row does not fit."""
-    breaks = isinstance(data, pa.Buffer)  # only rewritten rows may span lines
+    lines = {"newlines_in_values": isinstance(data, pa.Buffer), "ignore_empty_lines": not marks[1]}
     return arrow.read_csv(
         data,
         arrow.ReadOptions(column_names=[*types], **reading),
-        arrow.ParseOptions(delimiter=marks[0], quote_char=marks[1], newlines_in_values=breaks),
+        arrow.ParseOptions(delimiter=marks[0], quote_char=marks[1], **lines),
         arrow.ConvertOptions(column_types=types, null_values=_GAPS if marks[1] else []),
     )
 
 
+def as_floats(cells: pa.ChunkedArray) -> np.ndarray:
+    """With NaN for null. Arrow's other ways to NumPy import pandas."""
+    batch = pa.RecordBatch.from_arrays([cells.combine_chunks()], ["numbers"])
+    return np.asarray(batch.to_tensor(null_to_nan=True))[:, 0]
+
+
+def holds(cells: pa.ChunkedArray, pattern: str) -> bool:
+    """A search of the texts' bytes themselves, which is many times quicker than one for each."""
+    return any(re.search(pattern.encode(), chunk.buffers()[2] or b"") for chunk in cells.chunks)
+
+
 class Table:
-    """`columns` with their `names` ("" for none), and each row's number in `lines`.
+    """Columns with their `names` ("" for none), and each row's number in `lines`.
 
     Those that start with `plain` numbers are parsed as floats, which is twice as quick. If that
     fails, or the `text` of one is wanted after all, the file is parsed again as text.
@@ -59,39 +75,44 @@ class Table:
             if texts.isdisjoint([name, str(place + 1)])
             if (cells := layout.below(layout.start, place)) and all(map(_PLAIN.fullmatch, cells))
         }
-        for prepare in self._as_it_is, self._rewritten:
-            self.lines: list[int] = []
-            self.empty_lines: list[int] = []
-            self._parse = prepare(source, layout)
-            limits.check(len(self.lines) * layout.width, limits.MAX_DENSE_CELLS, "cells")
-            for floats in (plain, set()) if self._parse and self.lines else ():
-                with suppress(ValueError):
-                    if self._read(floats) == len(self.lines):
-                        return
-        raise InputError("it cannot be parsed" if self.lines else "it has no data rows")
+        if os.path.getsize(source.path) > limits.MAX_DENSE_CELLS:
+            rows = sum(not line.isspace() for line in source.lines(layout.first_line))
+            limits.check(rows * layout.width, limits.MAX_DENSE_CELLS, "cells")
+        self._parse = partial(self._as_it_is, source, layout.first_line)
+        self._rewrite = partial(self._rewritten, source, layout)
+        self._read(plain)
 
-    def _read(self, plain: set[int]) -> int:
-        types = {str(p): "double" if p in plain else "string" for p in range(len(self.names))}
-        self.columns, self.plain = self._parse(types).columns, plain
+    def _read(self, plain: set[int]) -> None:
         self._distinct: dict[int, Texts] = {}
-        return len(self.columns[0])
+        for rewrite in False, True:
+            self._parse = self._rewrite() if rewrite else self._parse
+            for floats in [plain, set()] if plain else [plain]:
+                types = {str(p): "f8" if p in floats else "string" for p in range(len(self.names))}
+                with suppress(ValueError), ThreadPoolExecutor() as pool:
+                    self._cells = dict(enumerate(self._parse(types)))
+                    numbers = pool.map(as_floats, map(self._cells.pop, floats))
+                    self.plain = dict(zip(floats, numbers, strict=True))
+                    if self.lines:
+                        return
+        raise InputError("it has no data rows")
 
-    def _as_it_is(self, source: Source, layout: Layout) -> Any:
-        (delimiter, quote), first = self.dialect, layout.first_line
-        blank, spaced = f"{delimiter}{quote} \t\n", delimiter == " "
-        for number, line in enumerate(source.lines(first, raw=True), first):
-            loose = spaced and any(run in f" {line}\n" for run in ("  ", "\t", " \n"))
-            padded = quote in line and (f" {quote}" in line or line.count(quote) % 2)
-            stray = "\0" in line or "\x1a" in line or "\ufeff" in line
-            if loose or padded or stray or (line != "\n" and not line.lstrip(blank).strip()):
-                return None
-            (self.empty_lines if line == "\n" else self.lines).append(number)
-        how = {"encoding": source.encoding.removesuffix("-sig"), "skip_rows": first - 1}
-        return lambda types: parse(pa.OSFile(os.fsencode(source.path)), types, self.dialect, **how)
+    def _as_it_is(self, source: Source, first: int, types: dict[str, str]) -> pa.Table:
+        (delimiter, quote), file = self.dialect, pa.OSFile(os.fsencode(source.path))
+        table = parse(file, types, self.dialect, encoding=source.encoding, skip_rows=first - 1)
+        odd = (holds(c, m) for c in table if c.type == "string" for m in (*_STRAYS, f" {quote}"))
+        if any(odd) or (delimiter == " " and any(map(_has_gap, table))):
+            raise ValueError("Arrow may have read some cell otherwise than csv would")
+        kept, blank = np.ones(len(table), bool), f"{delimiter}{quote} \t\n"
+        if all(map(_has_gap, table.columns[::-1])):
+            kept = np.array([bool(line.lstrip(blank)) for line in source.lines(first)], bool)
+            table = table.filter(kept)
+        self.lines, self.empty_lines = ((np.flatnonzero(k) + first).tolist() for k in (kept, ~kept))
+        return table
 
     def _rewritten(self, source: Source, layout: Layout) -> Any:
         width, mark, first = layout.width, self.dialect.delimiter, layout.first_line
         text = io.TextIOWrapper(io.BytesIO(), "utf-8", newline="")
+        self.lines, self.empty_lines = [], []
         write, longest = csv.writer(text, quoting=csv.QUOTE_ALL).writerow, 2**20
         for line, cells, after in self.dialect.rows(source.lines(first), first):
             broken = (cell for cell in cells if "\n" in cell.rstrip())
@@ -114,14 +135,14 @@ class Table:
     def text(self, place: int) -> pa.ChunkedArray:
         if place in self.plain:
             self._read(set())
-        return self.columns[place]
+        return self._cells[place]
 
     def distinct(self, place: int) -> Texts:
         if place not in self._distinct:
             coded = self.text(place).dictionary_encode().combine_chunks()
             texts: dict[str, int] = {}
             codes = [texts.setdefault(clean(t), len(texts)) for t in coded.dictionary.tolist()]
-            places = np.take(codes, np.from_dlpack(coded.indices))
+            places = np.array(codes)[np.from_dlpack(coded.indices).astype(int)]
             self._distinct[place] = Texts([*texts], places, self.lines)
         return self._distinct[place]
 
@@ -154,10 +175,12 @@ class Table:
         raise InputError(f"{flag} {quoted(wanted)} matches no column: they {names} (1 to {width})")
 
 
+def _has_gap(cells: pa.ChunkedArray) -> bool:
+    texts = cells.type == "string"
+    return pc.any(pc.match_substring_regex(cells, "^ *$")).as_py() if texts else cells.null_count
+
+
 def _unique(header: list[str] | None, width: int) -> tuple[str, ...]:
-    seen: Counter[str] = Counter()
-    names = []
-    for name in header or [""] * width:
-        seen[name] += 1
-        names.append(f"{name} ({seen[name]})" if name and seen[name] > 1 else name)
-    return tuple(names)
+    repeats: Any = defaultdict(lambda: count(1))
+    numbered = [(name, next(repeats[name])) for name in header or [""] * width]
+    return tuple(f"{name} ({nth})" if name and nth > 1 else name for name, nth in numbered)
