@@ -126,26 +126,29 @@ def _in_new_process(tree: Path, function: str, *arguments: str) -> list[float]:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", default=RELEASE, metavar="COMMIT", help="the other version")
+    parser.add_argument("--alone", action="store_true", help="leave the other version out")
     parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     parser.add_argument("--modes", nargs="+", choices=MODES, default=MODES)
     parser.add_argument("--repeats", type=int, default=1, help="processes to take the median of")
     args = parser.parse_args(argv)
 
-    def row(other: Path, name: str, mode: str) -> list[Any]:
+    def row(trees: list[Path], name: str, mode: str) -> list[Any]:
         runs = [
-            [_in_new_process(tree, "_measure_here", name, mode) for tree in (ROOT, other)]
+            [_in_new_process(tree, "_measure_here", name, mode) for tree in trees]
             for _ in range(args.repeats)
         ]
-        (first, warm), (old_first, old_warm) = (
-            map(statistics.median, zip(*times, strict=True)) for times in zip(*runs, strict=True)
+        ours, *others = (
+            [*map(statistics.median, zip(*times, strict=True))] for times in zip(*runs, strict=True)
         )
-        return [name, mode, first, old_first, old_first / first, warm, old_warm, old_warm / warm]
+        speed_ups = [old / new for other in others for old, new in zip(other, ours, strict=True)]
+        return [name, mode, *ours, *speed_ups]
 
-    print(f"{device_name()}\n\nSeconds; the speed-ups are over {args.against}.\n")
-    header = ["problem", "call", "first", "before", "speed-up", "warm", "before", "speed-up"]
+    print(f"{device_name()}\n")
+    header = ["problem", "call", "first, s", "warm, s"]
+    header += [] if args.alone else [f"first, speed-up over {args.against}", "warm, the same"]
     with tempfile.TemporaryDirectory() as folder:
-        other = export(args.against, folder)
-        print_table(header, (row(other, n, mode) for mode in args.modes for n in args.problems))
+        trees = [ROOT] if args.alone else [ROOT, export(args.against, folder)]
+        print_table(header, (row(trees, n, mode) for mode in args.modes for n in args.problems))
     header = ["compilations in 200 solves with fresh lambdas", "MB that they add"]
     header += ["peak MB for a closed-over array of 100 MB"]
     print_table(header, [_in_new_process(ROOT, "_closures_here")])
