@@ -159,7 +159,7 @@ FIRST_CENTRING, TO_THE_BOUNDARY = 0.1, 0.995
 INTERIOR_ACCURACY, SMALLEST_INTERIOR = 1e-5, 1e-3
 # They are given up after so many, or so many in a row without progress.
 MOST_INTERIOR, MOST_IDLE_INTERIOR = 80, 8
-# On a band of so few entries Python would take most of their time, so the host compiles them.
+# With so few entries in band and border, Python would take most of their time: they are compiled.
 SHORT_CHAIN = 2**13
 
 # --- Without a matrix

@@ -75,7 +75,7 @@ def solved(
     merit: Merit, point: Point, jacobians: list[Jacobian], curvature: Curvature, tol: Array
 ) -> Outcome:
     lagrangian, pattern = merit.lagrangian, merit.lagrangian.system.pattern
-    if pattern is not None and lagrangian.n * (pattern.band + 1) <= constants.SHORT_CHAIN:
+    if pattern and lagrangian.n * (pattern.band + 1 + len(pattern.border)) <= constants.SHORT_CHAIN:
         return _in_one_pass(lagrangian, merit.parts, point, curvature, tol)
     return _Interior(merit, point, jacobians, curvature).solved(tol)
 
