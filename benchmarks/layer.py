@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import nnls
 
 import airig_jax as airig
 
@@ -24,7 +25,7 @@ from .peers import by_clarabel
 from .timing import print_table
 
 N, ROWS = 20, 200
-ACTIVE, AGREES = 1e-7, 1e-4
+NEAR, AGREES = 1e-4, 1e-4
 Member = Callable[[Any, Any], Any]
 
 
@@ -44,11 +45,15 @@ def by_moreau(G: np.ndarray, S: np.ndarray | None) -> Member:
     import moreau.jax
 
     A, cones = sp.csr_array(G), moreau.Cones(num_nonneg_cones=ROWS)
+    settings = None
     if S is not None:
         A = conic.robust(G, S, np.zeros(ROWS), np.zeros(N)).A.tocsr()
         cones = moreau.Cones(so_cone_dims=[N + 1] * ROWS)
+        # With equilibration, 0.4.1's gradients through cones are not those of its own solutions.
+        settings = moreau.Settings(ipm_settings=moreau.IPMSettings(equilibrate_enable=False))
     P = sp.eye_array(N, format="csr")
-    solver = moreau.jax.Solver(N, A.shape[0], P.indptr, P.indices, A.indptr, A.indices, cones)
+    patterns = P.indptr, P.indices, A.indptr, A.indices
+    solver = moreau.jax.Solver(N, A.shape[0], *patterns, cones, settings)
 
     def member(t: Any, h: Any) -> Any:
         limits = h if S is None else jnp.pad(h[:, None], ((0, 0), (0, N))).reshape(-1)
@@ -75,12 +80,14 @@ def exact_gradient(G: Any, S: Any, t: Any, h: Any) -> np.ndarray:
     form = form if S is None else conic.robust(G, S, h, -t)
     x = by_clarabel(dataclasses.replace(form, P=sp.eye_array(N, format="csc")), tol=1e-12)().x
     squares = 0 * G if S is None else S**2
-    norms = np.sqrt(squares @ x**2)
-    active = G @ x + norms - h > -ACTIVE
-    squares, norms = squares[active], np.maximum(norms[active], np.finfo(float).tiny)[:, None]
-    bends = squares * x / norms
-    J = G[active] + bends
-    y = np.linalg.lstsq(J.T, t - x)[0][:, None]
+    norms = np.maximum(np.sqrt(squares @ x**2), np.finfo(float).tiny)[:, None]
+    normals = G + squares * x / norms
+    # An interior point leaves slack in active rows too, so the multipliers decide which they are.
+    near = np.flatnonzero(G @ x + norms[:, 0] - h > -NEAR)
+    y = nnls(normals[near].T, t - x)[0]
+    active, y = near[y > 0], y[y > 0, None]
+    J, squares, norms = normals[active], squares[active], norms[active]
+    bends = J - G[active]
     hessian = np.diag(1 + (y * squares / norms).sum(axis=0)) - bends.T @ (y * bends / norms)
     system = np.block([[hessian, J.T], [J, np.zeros((len(J), len(J)))]])
     answer, in_h = np.linalg.lstsq(system, np.r_[np.cos(x), np.zeros(len(J))])[0], np.zeros(len(h))
@@ -100,7 +107,7 @@ def make_job(solver: str, cones: bool, members: int) -> Job:
     def check(slopes: Any) -> list[Any]:
         exact = [exact_gradient(G, S, *each) for each in zip(T, H, strict=True)]
         errors = abs(np.hstack(slopes) - exact).max(axis=1)
-        return [f"{(errors <= AGREES).sum()} of {members}", f"{np.median(errors):.0e}"]
+        return [f"{(errors <= AGREES).sum()} of {members}", f"{errors.max():.0e}"]
 
     return Job(partial(jax.jit(jax.grad(loss, (0, 1))), T, H), check, compiles=True)
 
@@ -124,7 +131,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "warm, s",
         "cold, s",
         f"gradients within {AGREES:g}",
-        "median error",
+        "largest error",
     ]
     print_table(header, (row(*case) for case in cases))
 
