@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import jax
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 
 from .._problem.problem import Problem
 from .._problem.result import Result, Status
@@ -100,11 +101,27 @@ class OnDevice:
 
 
 def _start(problem: Problem, start: Start, settings: Settings) -> State:
-    return started(Lagrangian(problem), start, settings)
+    return _on_mesh(problem, started(Lagrangian(problem), start, settings))
 
 
 def _advance(problem: Problem, state: State, settings: Settings, turns: Any) -> State:
     return loop.advance(Lagrangian(problem), state, settings, turns)
+
+
+def _on_mesh(problem: Problem, state: State) -> State:
+    """Each record's entries on its device. A state that moved would compile the loop again."""
+    layout = problem._layout
+    if layout is None:
+        return state
+    lengths = {len(counts) * max(counts) for counts in layout.records if counts and any(counts)}
+    lengths -= {len(state.point.x), len(state.logbook.history.epoch)}  # every process reads these
+
+    def place(leaf: Any) -> Any:
+        split = [layout.axis] if leaf.ndim and len(leaf) in lengths else []
+        sharding = NamedSharding(layout.mesh, PartitionSpec(*split))
+        return jax.lax.with_sharding_constraint(leaf, sharding)
+
+    return jax.tree.map(place, state)
 
 
 def _result(problem: Problem, state: State, unfinished: Any, tol: Any) -> Result:

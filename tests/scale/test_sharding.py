@@ -36,10 +36,12 @@ def test_the_ring_gives_the_single_device_iterates(agents, form, shuffle):
     assert_same_run(*runs)
 
 
-def test_solve_on_sparse_records_reaches_the_same_optimum_and_multipliers():
+def test_solve_on_sparse_records_reaches_the_same_optimum_and_multipliers(caplog):
     single = airig.solve(problem_of(slice(103), slice(5), 7), X0)
     sharded = airig.shard(problem_of(slice(103), slice(5), 7, scipy.sparse.csr_array), MESH)
-    result = airig.solve(sharded, X0)
+    with jax.log_compiles():
+        result = airig.solve(sharded, X0)
+    assert sum(line.startswith("Compiling jit(_advance)") for line in caplog.messages) == 1
     assert_solved(result, float(single.objective))
     assert single.multipliers[0].max() > 0.1
     np.testing.assert_allclose(result.multipliers[0], single.multipliers[0], atol=1e-3)
