@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Packages are installed without bytecode, and each of the tests' processes would compile them anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint wheel-test newest-test
 
