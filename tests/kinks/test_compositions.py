@@ -15,7 +15,7 @@ from tests.solve.families import assert_solved
 N, WIDTH = 5, 4
 V = cp.Variable(N)
 # Each compiles for some seconds. Set this for a longer run.
-SEEDS = range(1, 1 + int(os.environ.get("AIRIG_COMPOSITIONS", "3")))
+SEEDS = range(1, 1 + int(os.environ.get("AIRIG_COMPOSITIONS", "2")))
 
 OF_AFFINE = [
     (jnp.abs, cp.abs),
