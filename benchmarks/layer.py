@@ -82,10 +82,11 @@ def exact_gradient(G: Any, S: Any, t: Any, h: Any) -> np.ndarray:
     squares = 0 * G if S is None else S**2
     norms = np.maximum(np.sqrt(squares @ x**2), np.finfo(float).tiny)[:, None]
     normals = G + squares * x / norms
-    # An interior point leaves slack in active rows too, so the multipliers decide which they are.
-    near = np.flatnonzero(G @ x + norms[:, 0] - h > -NEAR)
+    # An interior point leaves slack in active rows too, but less than their multipliers.
+    slack = h - G @ x - norms[:, 0]
+    near = np.flatnonzero(slack < NEAR)
     y = nnls(normals[near].T, t - x)[0]
-    active, y = near[y > 0], y[y > 0, None]
+    active, y = near[y > slack[near]], y[y > slack[near], None]
     J, squares, norms = normals[active], squares[active], norms[active]
     bends = J - G[active]
     hessian = np.diag(1 + (y * squares / norms).sum(axis=0)) - bends.T @ (y * bends / norms)
