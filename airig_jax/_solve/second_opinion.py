@@ -16,9 +16,22 @@ from .._problem.result import Doubt
 from .._problem.rows import Block
 from .._tracing.context import on_this_device
 from . import constants
-from .arrays import Array, clip, finite_part, joined, maximum, minimum, reduced, sqrt, total, where
+from .arrays import (
+    Array,
+    clip,
+    finite_part,
+    is_known,
+    joined,
+    maximum,
+    minimum,
+    reduced,
+    sqrt,
+    total,
+    where,
+)
 from .certificates import Measurement
 from .derivatives import each_direction, gathered_records
+from .flow import when
 from .lagrangian import Lagrangian, compiled_pass
 from .merit import Merit
 from .phases import code
@@ -121,15 +134,32 @@ def falls_for_ever(merit: Merit, x: Array, direction: Array, size: Array, slowly
     direction = where(scaled > precision.parallel * extent, direction, 0) / extent
     growth = clip(precision.farthest * size / reach, constants.LONGEST_STEP, np.inf)
     lengths = reach * growth ** np.linspace(0, 1, constants.FAR_PROBES, dtype=x.dtype)
-    start, middles, lowest, escapes = _far_values(lagrangian, x, direction, lengths)
-    line = start + (middles[0] - start) * (lengths / reach) / 2
-    # As far as the digits of x reach, no allowance is made for the direction's error.
-    linear = (where(lengths * precision.eps < size, middles, lowest) < line).all()
-    earlier_fall = maximum(middles[-5] - middles[-3], 0)
-    steady = lowest[-1] < middles[-3] - constants.STEADY_FALL * earlier_fall
-    # Along a ray of solutions it is level, and would seem to fall by the direction's error alone.
-    falls = middles[0] + (middles[0] - lowest[0]) < start
-    return escapes & falls & (linear | slowly & steady & (lowest < start).all())
+
+    def all_the_way() -> Array:
+        start, middles, lowest, escapes = _far_values(lagrangian, x, direction, lengths)
+        line = start + (middles[0] - start) * (lengths / reach) / 2
+        # As far as the digits of x reach, no allowance is made for the direction's error.
+        linear = (where(lengths * precision.eps < size, middles, lowest) < line).all()
+        earlier_fall = maximum(middles[-5] - middles[-3], 0)
+        steady = lowest[-1] < middles[-3] - constants.STEADY_FALL * earlier_fall
+        # Along a ray of solutions it is level, and would seem to fall by the direction's error.
+        falls = middles[0] + (middles[0] - lowest[0]) < start
+        return escapes & falls & (linear | slowly & steady & (lowest < start).all())
+
+    if lagrangian.dense and not is_known(x):
+        return all_the_way()  # such a program would pay more to compile a first look than it saves
+    # A solution that is merely far off brings every turn here, and the nearest probe shows that.
+    return when(_is_lower(lagrangian, x + reach * direction, x), all_the_way, np.False_)
+
+
+@compiled_pass
+def _is_lower(lagrangian: Lagrangian, there: Array, here: Array) -> Array:
+    def on_block(term: Passes, block: Block) -> tuple[Array, None]:
+        return _values(term, jnp.stack([there, here]), block).sum(axis=(1, 2)), None
+
+    costs = [term for term in _terms(lagrangian) if not term.rows.is_constraint]
+    sums = (term.map(functools.partial(on_block, term), None, 2)[0] for term in costs)
+    return jnp.less(*sum(sums, jnp.zeros(2, here.dtype)))
 
 
 @compiled_pass

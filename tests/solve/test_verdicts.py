@@ -11,6 +11,8 @@ import scipy.sparse
 
 import airig_jax as airig
 from airig_jax import Absolute, Cost, Equality, Hinge, Inequality, Problem, Status, sets
+from airig_jax._solve import constants
+from airig_jax._solve.lagrangian import Lagrangian
 from benchmarks import verdicts
 from benchmarks.planted import Disguised
 from tests.solve.families import allow_no_factor, assert_solved, labelled, qcqp, random_qcqp, start
@@ -193,3 +195,15 @@ def test_the_evidence_is_what_another_solver_finds():
 
     early = airig.solve(Problem(terms, domain=sets.Box(-0.4, 0.1)), np.zeros(4), max_epochs=3)
     assert max(early.gap, early.stationarity) > 1e-3
+
+
+def test_a_solution_that_is_merely_far_is_not_probed_along_a_whole_ray(monkeypatch):
+    names, run = [], Lagrangian.run
+    monkeypatch.setattr(
+        Lagrangian, "run", lambda s, f, *a, **k: names.append(f.__name__) or run(s, f, *a, **k)
+    )
+    monkeypatch.setattr(constants, "FAR_ON_A_RAY", 1e-3)
+    cost = airig.Cost(lambda x: jnp.sum(jnp.exp(x) - 3 * x))
+    result = airig.solve(airig.Problem(cost), np.zeros(3))
+    np.testing.assert_allclose(result.x, np.log(3), atol=1e-5)
+    assert names.count("_far_values") < names.count("_is_lower")
