@@ -1,6 +1,7 @@
 """Learning from a training table which column holds the labels, and what the others hold."""
 
 import re
+from collections import Counter
 from dataclasses import replace
 from functools import partial
 
@@ -125,5 +126,8 @@ def _categories(table: Table, place: int, forced: bool) -> _Read | None:
         table.note(place, f"{what}. Write them as plain numbers, or pass --drop {title}")
     if merged := [word for word in words if spellings[word.casefold()] != word]:
         table.note(place, f"is read without the letter case of {listed(merged)}")
+    looks = Counter(" ".join(text.split()) for text in spellings)
+    if twins := [look for look, count in looks.items() if count > 1]:
+        table.note(place, f"has {listed(twins)} with different spacings, as separate categories")
     categories = tuple(sorted(spellings.values()))
     return Column(place, categories=categories), coded(table, place, categories)
