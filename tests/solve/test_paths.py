@@ -62,16 +62,12 @@ def test_the_host_and_a_program_take_the_same_steps(optimum):
     assert jax.tree.structure(on_host) == jax.tree.structure(in_one)
 
 
-def test_the_host_compiles_only_what_it_reaches(monkeypatch):
-    names, run = set(), Lagrangian.run
-    monkeypatch.setattr(
-        Lagrangian, "run", lambda s, f, *a, **k: names.add(f.__name__) or run(s, f, *a, **k)
-    )
+def test_the_host_compiles_only_what_it_reaches(passes_run):
     airig.solve(PROBLEM, np.zeros(4), max_epochs=1, polish=False)
-    assert "_epochs" in names and "row_curvature" not in names
-    names.clear()
+    assert "_epochs" in passes_run and "row_curvature" not in passes_run
+    passes_run.clear()
     airig.solve(PROBLEM, np.zeros(4))
-    assert "row_curvature" in names and "_epochs" not in names
+    assert "row_curvature" in passes_run and "_epochs" not in passes_run
 
 
 def test_jacobians_as_passes_over_chunks_of_records(optimum, forced):

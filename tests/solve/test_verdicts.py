@@ -12,7 +12,6 @@ import scipy.sparse
 import airig_jax as airig
 from airig_jax import Absolute, Cost, Equality, Hinge, Inequality, Problem, Status, sets
 from airig_jax._solve import constants
-from airig_jax._solve.lagrangian import Lagrangian
 from benchmarks import verdicts
 from benchmarks.planted import Disguised
 from tests.solve.families import allow_no_factor, assert_solved, labelled, qcqp, random_qcqp, start
@@ -197,13 +196,9 @@ def test_the_evidence_is_what_another_solver_finds():
     assert max(early.gap, early.stationarity) > 1e-3
 
 
-def test_a_solution_that_is_merely_far_is_not_probed_along_a_whole_ray(monkeypatch):
-    names, run = [], Lagrangian.run
-    monkeypatch.setattr(
-        Lagrangian, "run", lambda s, f, *a, **k: names.append(f.__name__) or run(s, f, *a, **k)
-    )
+def test_a_solution_that_is_merely_far_is_not_probed_along_a_whole_ray(monkeypatch, passes_run):
     monkeypatch.setattr(constants, "FAR_ON_A_RAY", 1e-3)
     cost = airig.Cost(lambda x: jnp.sum(jnp.exp(x) - 3 * x))
     result = airig.solve(airig.Problem(cost), np.zeros(3))
     np.testing.assert_allclose(result.x, np.log(3), atol=1e-5)
-    assert names.count("_far_values") < names.count("_is_lower")
+    assert passes_run.count("_far_values") < passes_run.count("_is_lower")
