@@ -46,12 +46,7 @@ class BoundProblem:
             )
             for index, (label, term) in enumerate(labelled_terms(problem))
         ]
-        self.terms = [
-            part
-            for index, term in enumerate(self.all_terms)
-            if term.count and term.rows.width
-            for part in (term.parts() if index in problem._plan.separate else [term])
-        ]
+        self.terms = [term for term in self.all_terms if term.count and term.rows.width]
 
     @property
     def nonnegative(self) -> PyTree:

@@ -26,10 +26,10 @@ def uniform(shape: tuple[int, ...], dtype: np.dtype, salt: int | Array = 0) -> A
     return (bits.astype(dtype) / 2.0**32).reshape(shape)
 
 
-def noise(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+def noise(shape: tuple[int, ...], dtype: np.dtype, salt: int | Array = 0) -> Array:
     """Entries near ±1 with mean 0 and a variance of about 1, to probe a matrix with.
 
     Signs alone measure a single entry exactly; the jitter keeps two equal ones from cancelling.
     """
-    centred = uniform(shape, dtype) - 0.5
+    centred = uniform(shape, dtype, salt) - 0.5
     return (centred + (1 - 2 * (centred < 0).astype(dtype))) * 0.8

@@ -11,13 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from .._tracing.reading import Traced
 from .problem import Layout
 from .records import data_leaves
 from .rows import Block, Rows
-from .selection import sum_over_selected
 from .sparse import is_sparse
-from .terms import Absolute, Cost, Hinge, Term
+from .terms import Term
 from .trees import PyTree, replace, tree_add
 
 T = TypeVar("T")
@@ -50,25 +48,10 @@ class Passes:
         shares = zip(self.counts, self._agents, strict=True)
         self.block_size = max(math.ceil(count / max(agents, 1)) for count, agents in shares)
 
-    def of(self, term: Term, name: str | None = None) -> "Passes":
+    def of(self, term: Term) -> "Passes":
         """Passes over a part of this term, which has the same records or none."""
         counts = self.counts if self.sharded and term.data is not None else None
-        return Passes(self.rows.of(term), sum(self._agents), self._layout, counts, name)
-
-    def parts(self) -> list["Passes"]:
-        """A `Cost` as its smooth rest, and a `Hinge` or an `Absolute` for each of its kinks."""
-        found, fn, data = self.rows.separated, self.rows.fn, self.rows.records.data
-        assert found is not None
-        constants = fn.arrays, (*fn.numbers, *found.numbers)
-        parts = [self.of(Cost(Traced(*constants, found.rest), data), self.name)]
-        weights = found.weights(fn.arrays, fn.numbers)
-        for i, (part, weight) in enumerate(zip(found.parts, weights, strict=True)):
-            weight = weight if isinstance(weight, Array) else np.asarray(weight)
-            weight = (weight * self.count if part.shared else weight).astype(self.rows.dtype)
-            kind, z = Hinge if part.one_sided else Absolute, Traced(*constants, part.form)
-            term = kind(z, None if part.shared else data, weight)
-            parts.append(self.of(term, f"{self.name}.part{i}"))
-        return parts
+        return Passes(self.rows.of(term), sum(self._agents), self._layout, counts, None)
 
     def records(self, extra: PyTree = None) -> Block:
         return replace(self.rows.records, extra=extra)
@@ -205,25 +188,6 @@ class Passes:
     def slopes(self, x: Array, direction: Array) -> Array:
         """Every row's derivative along `direction`."""
         return self.map(lambda block: (None, self.rows.slopes(x, block, direction)))[1]
-
-    def sum_selected(
-        self, fn: Callable[[Block], T], zero: T, selected: Array, extra: PyTree, size: int
-    ) -> T:
-        """Σ `fn(block)` over the selected records only, gathered `size` at a time."""
-
-        def on_device(records: Block) -> tuple[T, None]:
-            chosen, extra = records.extra
-            records = replace(records, extra=extra)
-            if records.size <= size:
-                everything = records.take(jnp.arange(records.size)) if self.rows.sparse else records
-                return fn(everything.only(chosen)), None
-
-            def on_chunk(indices: Array, real: Array) -> T:
-                return fn(records.take(indices).only(real))
-
-            return sum_over_selected(on_chunk, zero, chosen, size), None
-
-        return self._summed(on_device, (selected, extra))[0]
 
 
 def _in_chunks(

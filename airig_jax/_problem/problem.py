@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -52,13 +52,6 @@ class Layout:
         return self.mesh.axis_names[0]
 
 
-class KinkPlan(NamedTuple):
-    """Terms whose kinks `solve` treats in a cheaper way, by their places in `labelled_terms`."""
-
-    separate: tuple[int, ...] = ()  # as `Hinge` and `Absolute` terms of their own
-    dormant: tuple[int, ...] = ()  # as smooth, for they are norms that are seldom 0
-
-
 @pytree
 @dataclass(frozen=True, eq=False, init=False)
 class Problem:
@@ -84,10 +77,6 @@ class Problem:
     agents: int = field(metadata=STATIC)
     _layout: Layout | None = field(metadata=STATIC, repr=False)
     _variables: Variables | None = field(metadata=STATIC, repr=False)  # once it is prepared
-    _plan: KinkPlan = field(default=KinkPlan(), metadata=STATIC, repr=False)
-    _system: Any = field(default=None, metadata=STATIC, repr=False)  # how `solve` takes its steps
-    # For a working set, whether each term is a sample.
-    _drawn: tuple[bool, ...] = field(default=(), metadata=STATIC, repr=False)
 
     def __init__(
         self,
@@ -115,9 +104,6 @@ class Problem:
             agents=agents,
             _layout=None,
             _variables=None,
-            _plan=KinkPlan(),
-            _system=None,
-            _drawn=(),
         )
 
 

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from .._tracing.context import on_this_device
 from .._tracing.reading import Traced
-from .._tracing.separating import Separated, separated
 from .._tracing.splitting import Kinks, kinks_of
 from .._tracing.traits import Trait, entries_in_all, entries_per_record, traits_of
 from .records import count_records, data_leaves
@@ -115,8 +114,9 @@ class Rows:
         return kinks_of(self.fn.form, len(self._variables.shapes))
 
     @property
-    def separated(self) -> Separated | None:
-        return separated(self.fn.form, len(self._variables.shapes)) if self.is_cost else None
+    def kinks_with_lengths(self) -> Kinks:
+        """The same, with each norm that depends on the record as a `Shape.LENGTH`."""
+        return kinks_of(self.fn.form, len(self._variables.shapes), lengths=True)
 
     def of(self, term: Term) -> "Rows":
         """The rows of a part of this term."""

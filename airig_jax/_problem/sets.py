@@ -138,9 +138,11 @@ class Ball(Set):
         radius, center = _size(self.radius, "Ball's radius"), _numbers(self.center, "Ball's center")
         vars(self).update(radius=radius, center=center)
 
+    def _flat_center(self, x: PyTree) -> Array:
+        return ravel_pytree(_spread(self.center, x, "Ball's center"))[0]
+
     def __call__(self, x: PyTree) -> PyTree:
-        point, unravel = ravel_pytree(x)
-        center, _ = ravel_pytree(_spread(self.center, x, "Ball's center"))
+        (point, unravel), center = ravel_pytree(x), self._flat_center(x)
         offset = point - center
         radius = jnp.asarray(self.radius, point.dtype)
         # Dividing by the largest entry first keeps the squares from overflowing.

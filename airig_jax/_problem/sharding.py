@@ -140,7 +140,4 @@ class _Dealer:
             **{name: joined(name) for name in ("columns", "values", "owners", "starts", "ends")},
             longest=self.largest([piece.longest for piece in pieces]),
             capacity=self.largest([piece.capacity for piece in pieces]),
-            fullest=tuple(
-                map(self.largest, zip(*(piece.fullest for piece in pieces), strict=True))
-            ),
         )

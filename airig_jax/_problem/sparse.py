@@ -40,7 +40,6 @@ class SparseMatrix:
     features: int = field(metadata=STATIC)
     longest: int = field(metadata=STATIC)  # bounds the segments in one record
     capacity: int = field(metadata=STATIC)  # bounds the segments in one agent's block
-    fullest: tuple[int, ...] = field(metadata=STATIC)  # and in any 1, 2, 4, ... records
 
     @classmethod
     def from_scipy(cls, matrix: Any, width: int | None = None) -> "SparseMatrix":
@@ -62,10 +61,7 @@ class SparseMatrix:
         longest = _round_up(int(counts.max(initial=0)))
         edges = starts.astype(np.int32)
         features = int(matrix.shape[1])
-        held = np.append(0, np.cumsum(np.sort(counts)[::-1]))
-        sizes = np.minimum(2 ** np.arange(len(counts).bit_length() + 1), len(counts))
-        bounds = longest, segments, tuple(_round_up(int(most)) for most in held[sizes])
-        return cls(columns, values, owners, edges[:-1], edges[1:], features, *bounds)
+        return cls(columns, values, owners, edges[:-1], edges[1:], features, longest, segments)
 
     def to_scipy(self) -> Any:
         import scipy.sparse  # already loaded by whoever made the matrix
@@ -102,21 +98,7 @@ class SparseMatrix:
             for array in (self.columns, self.values, self.owners)
         )
         arrays = columns, values, owners - start, starts - first, ends - first
-        return SparseMatrix(*arrays, self.features, self.longest, capacity, self.fullest)
-
-    def take(self, indices: Array) -> "SparseMatrix":
-        """The chosen records, which must all differ."""
-        size, level = len(indices), len(indices).bit_length() - 1
-        # The records beyond the 2^level longest are no longer than the mean of those.
-        room = min(-(-self.fullest[level] * size // 2**level), self.fullest[level + 1])
-        counts = self.ends[indices] - self.starts[indices]
-        ends, slots = jnp.cumsum(counts, dtype=counts.dtype), jnp.arange(room, dtype=counts.dtype)
-        owners = jnp.repeat(jnp.arange(size, dtype=counts.dtype), counts, total_repeat_length=room)
-        used = slots < ends[-1]
-        segments = jnp.where(used, slots + (self.ends[indices] - ends)[owners], 0)
-        values = jnp.where(used[:, None], self.values[segments], 0)
-        arrays = self.columns[segments], values, jnp.where(used, owners, size), ends - counts, ends
-        return SparseMatrix(*arrays, self.features, self.longest, room, self.fullest)
+        return SparseMatrix(*arrays, self.features, self.longest, capacity)
 
     def dense_records(self, indices: Array) -> Array:
         """The chosen records as a dense array."""

@@ -5,34 +5,37 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.sharding import NamedSharding, PartitionSpec
 
 from .._incremental.chunks import timed_chunks
 from .._problem.problem import Problem
 from .._problem.result import Result, Status
 from .._problem.trees import replace
-from .engines import engine_for
-from .lifecycle import Start
-from .loop import is_live
-from .phases import Phase
-from .state import Settings, State, epochs_of
+from .._tracing.programs import Programs
+from . import program
+from .compiler import compiler_options
+from .start import Start
+from .state import Phase, Settings, SolveState, State, opened, sealed
+from .systems.plan import SystemPlan
 
 _PHASE_NAMES: dict[int, str] = {
-    Phase.WARM_UP: "aIR-IG",
-    Phase.POLISH: "polish",
-    Phase.CHECK: "check",
+    Phase.OPTIMISE: "Newton",
     Phase.FEASIBILITY: "feasibility",
-    Phase.RUNAWAY: "feasibility",
+    Phase.RAY: "feasibility",
     Phase.LEAST_VIOLATION: "least violation",
+    Phase.WARM_UP: "aIR-IG",
     Phase.AIRIG: "aIR-IG",
 }
 
 
 def drive(
     problem: Problem,
+    plan: SystemPlan,
     start: Start,
     settings: Settings,
     time_limit: float | None,
@@ -49,31 +52,66 @@ def drive(
         return float(multihost_utils.broadcast_one_to_all(np.float32(seconds)))
 
     def result(unfinished: Status) -> Result:
-        whole, entries = engine.result(state, unfinished), int(state.logbook.entries)
+        given = state, np.int32(unfinished), settings.tol
+        whole = programs.call(_finish, *given, static=(plan,))
+        entries = int(opened(_read(state)).logbook.entries)
         history = jax.tree.map(lambda column: np.asarray(column)[:entries], whole.history)
         return replace(whole, history=history)
 
-    engine = engine_for(problem, settings)
-    state = engine.start(start)
+    programs = Programs(problem, compiler_options(problem, plan))
+    state = programs.call(_begin, start, settings)
     left = None if time_limit is None else time_limit - clock()
     bar = _progress_bar(float(settings.tol)) if progress else contextlib.nullcontext()
     with contextlib.suppress(KeyboardInterrupt), bar as show, _deferred_ctrl_c() as pressed:
-        for chunk, turns in enumerate(timed_chunks(lambda: np.inf, left, clock)):
-            # The first turn may only evaluate the start, and every call should make some progress.
-            state = engine.advance(state, turns + (chunk == 0))
-            if int(state.course.phase) == Phase.WAKE:
-                awake = replace(problem, _plan=problem._plan._replace(dormant=()))
-                engine = engine_for(awake, replace(settings, wakes=False))
-                state = engine.advance(engine.start(Start(start.x, None, None, state)), 1)
+        for steps in timed_chunks(lambda: np.inf, left, clock):
+            state = programs.call(_advance, state, settings, np.int32(steps), static=(plan,))
+            now = opened(_read(state))
             if show is not None:
-                show(state)
-            if not is_live(np.int32(state.course.phase), jax.device_get(state.work), settings):
+                show(now)
+            if not program.is_live(now, settings):
                 return result(Status.MAX_EPOCHS)
             if callback is not None:
                 callback(result(Status.INTERRUPTED))
             if pressed.is_set():
                 break
     return result(Status.INTERRUPTED)
+
+
+def _begin(problem: Problem, start: Start, settings: Settings) -> SolveState:
+    return _on_mesh(problem, program.begin(problem, start, settings))
+
+
+def _advance(
+    problem: Problem, plan: SystemPlan, state: SolveState, settings: Settings, steps: Any
+) -> SolveState:
+    return _on_mesh(problem, program.advance(problem, plan, opened(state), settings, steps))
+
+
+def _finish(
+    problem: Problem, plan: SystemPlan, state: SolveState, unfinished: Any, tol: Any
+) -> Result:
+    return program.finish(problem, plan, opened(state), unfinished, tol)
+
+
+def _read(state: SolveState) -> SolveState:
+    """With its scalars on the host. No array of rows leaves its device."""
+    count = len(state._packing.arrays)
+    return replace(state, _arrays=[*state._arrays[:count], *map(np.asarray, state._arrays[count:])])
+
+
+def _on_mesh(problem: Problem, state: State) -> SolveState:
+    """Each record's entries on its device. A state that moved would compile the loop again."""
+    layout, packed = problem._layout, sealed(state)
+    if layout is None:
+        return packed
+    lengths = {len(counts) * max(counts) for counts in layout.records if counts and any(counts)}
+
+    def place(leaf: Any) -> Any:
+        split = [layout.axis] if leaf.ndim > 1 and len(leaf) in lengths else []
+        sharding = NamedSharding(layout.mesh, PartitionSpec(*split))
+        return jax.lax.with_sharding_constraint(leaf, sharding)
+
+    return jax.tree.map(place, packed)
 
 
 @contextlib.contextmanager
@@ -110,11 +148,11 @@ def _progress_bar(tol: float) -> Iterator[Callable[[State], None]]:
         task = bar.add_task("compiling", total=1.0)
 
         def show(state: State) -> None:
-            work, phase, best = jax.device_get(state.work), state.course.phase, state.logbook.best
-            objective, error = float(best.marks.objective), float(best.marks.error)
+            phase, marks = state.course.phase, state.logbook.best.marks
+            objective, error = marks.objective, np.max([marks.violation, marks.stationarity, marks.gap])
             digits = np.log(np.clip(np.nan_to_num(error, nan=1), tol, 1)) / np.log(min(tol, 0.5))
             name = _PHASE_NAMES.get(int(phase), "done")
-            text = f"{name}: epoch {epochs_of(work)}, objective {objective:.7g}, error {error:.0e}"
+            text = f"{name}: epoch {state.epochs}, objective {objective:.7g}, error {error:.0e}"
             bar.update(task, completed=digits, description=text)
 
         yield show

@@ -9,9 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
-
-from .arrays import Array, is_known
+from jax import Array, lax
 
 # XLA's CPU compiler fuses no wider concatenation.
 _WIDTH = 8
@@ -44,12 +42,12 @@ class Packing:
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         return cls(structure, types, tuple(arrays), tuple(packs))
 
-    def pack(self, tree: Any) -> list[Array]:
+    def pack(self, tree: Any) -> list[Any]:
         leaves = self.structure.flatten_up_to(tree)
         arrays = [_cast(leaves[i], self.types[i][1]) for i in self.arrays]
         for dtype, places in self.packs:
             entries = [leaves[i] for i in places]
-            if all(map(is_known, entries)):
+            if all(map(_is_numpy, entries)):
                 arrays.append(np.array(entries, dtype))
             else:
                 arrays.append(lax.concatenate([_cast(e, dtype).reshape(1) for e in entries], 0))
@@ -64,14 +62,18 @@ class Packing:
         return self.structure.unflatten(leaves[i] for i in range(len(leaves)))
 
 
-def _entry(pack: Array, place: int) -> Array:
-    if is_known(pack):
+def _is_numpy(value: Any) -> bool:
+    return not isinstance(value, Array)
+
+
+def _entry(pack: Any, place: int) -> Any:
+    if _is_numpy(pack):
         return pack[..., place][()]
     return lax.index_in_dim(pack, place, pack.ndim - 1, keepdims=False)
 
 
-def _cast(value: Array, dtype: np.dtype) -> Array:
-    if is_known(value):
+def _cast(value: Any, dtype: np.dtype) -> Any:
+    if _is_numpy(value):
         return np.asarray(value, dtype)[()]
     fits = value.dtype == dtype and not value.weak_type
     return value if fits else lax.convert_element_type(value, dtype)

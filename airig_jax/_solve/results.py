@@ -1,99 +1,102 @@
 """The result that a state of `solve` stands for."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
+import jax
+import jax.numpy as jnp
+from jax import Array
 
 from .._problem.result import Result, Status
 from .._problem.trees import replace
-from .arrays import Array, largest, sqrt, where
-from .flow import choose, while_loop
-from .groups import Group
-from .kinked_term import KinkedTerm
-from .lagrangian import Lagrangian
-from .logbook import beats, is_gross
-from .phases import is_in, is_running
-from .state import Groups, Marks, Point, State, sealed
+from .arrays import Arrays, largest, total, where
+from .flow import choose
+from .merit.merit import Merit
+from .state import Best, State, is_in, sealed
+from .verdicts.logbook import beats, is_gross
 
 
-class _Outcome(NamedTuple):
-    x: Array
-    marks: Marks
-    excess: dict[int, Array]  # of each constraint's rows, by its place
-
-
-def result_of(lagrangian: Lagrangian, state: State, unfinished: Array, tol: Array) -> Result:
-    """The best point, measured afresh. A state that is still running gets status `unfinished`."""
-    phase, best, first = state.course.phase, state.logbook.best, state.logbook.first
-    without_verdict = ~is_in(phase, Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED)
-
-    def measured(carry: tuple[_Outcome, Array]) -> tuple[_Outcome, Array]:
-        again = carry[1] > 0
-        x = lagrangian.inside(where(again, state.course.start, best.x))
-        point, marks = Point(x, *lagrangian.values(x)), choose(again, lambda: first, best.marks)
-        return _outcome(lagrangian, state, point, marks, tol), carry[1] + 1
-
-    def is_lacking(carry: tuple[_Outcome, Array]) -> Array:
-        """The move into the domain may have made the best point worse than the start."""
-        (_, marks, _), tries = carry
-        worse = beats(first, marks) | (marks.gross & ~first.gross)
-        return (tries == 0) | ((tries == 1) & without_verdict & worse)
-
-    # The check that ended a solve has just evaluated its point.
-    checked = _outcome(lagrangian, state, state.point, best.marks, tol)
-    tries = is_in(phase, Status.SOLVED).astype(np.int32)
-    (x, marks, excess), _ = while_loop(is_lacking, measured, (checked, tries))
+def result_of(merit: Merit, system: str, state: State, unfinished: Array, tol: Array) -> Result:
+    """A state that is still running gets the status `unfinished`."""
+    phase, best = state.course.phase, state.logbook.best
+    if merit.domain.restricts:
+        best = _in_the_domain(merit, state, tol)
     return Result(
-        x=lagrangian.bound.unravel(x),
-        objective=marks.objective,
-        violation=marks.violation,
-        status=where(is_running(phase), unfinished, phase),
+        x=merit.bound.unravel(best.x),
+        objective=best.marks.objective,
+        violation=best.marks.violation,
+        status=where(phase < 0, unfinished, phase),
         epochs=state.epochs,
         history=state.logbook.history,
         state=sealed(state),
-        violations=lagrangian.by_term(excess, constraints=True),
-        work=replace(state.work, system=lagrangian.system.kind),
-        stationarity=marks.stationarity,
-        gap=marks.gap,
+        violations=_by_term(merit, best.violations, True, lambda _, each: each),
+        work=replace(state.work, system=system),
+        stationarity=best.marks.stationarity,
+        gap=best.marks.gap,
         _doubt=state.course.doubt,
-        _kinks=lagrangian.unrecognised,
-        **public_multipliers(lagrangian, best.multipliers),
+        _kinks=unrecognised_kinks(merit.bound),
+        **public_multipliers(merit, best.multipliers),
     )
 
 
-def public_multipliers(lagrangian: Lagrangian, multipliers: Groups) -> dict[str, Any]:
+def unrecognised_kinks(bound: Any) -> tuple[str, ...]:
+    """The terms that may have kinks without multipliers, each with the operations at fault."""
+    names = ((term.rows.label, term.rows.kinks.unrecognised) for term in bound.terms)
+    return tuple(f"{label}: {', '.join(own)}" for label, own in names if own)
+
+
+def public_multipliers(merit: Merit, multipliers: Arrays) -> dict[str, Any]:
     """The fields of a `Result` that hold them."""
-    bounds = lagrangian.full((2, lagrangian.n), 0)
-    lower, upper = multipliers[lagrangian.bounds_place] if lagrangian.domain.bounded else bounds
+    bounds = jnp.zeros((2, merit.n, 1), merit.dtype)
+    lower, upper = (bounds if merit.bounds is None else multipliers[merit.bounds])[..., 0]
     return {
-        "multipliers": lagrangian.by_term(multipliers, constraints=True),
-        "objective_multipliers": lagrangian.by_term(multipliers, constraints=False),
-        "bound_multipliers": lagrangian.bound.unravel(upper - lower),
+        "multipliers": _by_term(merit, multipliers, True, lambda part, u: part.public(u)),
+        "objective_multipliers": _by_term(merit, multipliers, False, lambda part, u: part.public(u)),
+        "bound_multipliers": merit.bound.unravel(upper - lower),
     }
 
 
-def _outcome(
-    lagrangian: Lagrangian, state: State, point: Point, marks: Marks, tol: Array
-) -> _Outcome:
-    limits: dict[int, Group] = dict(lagrangian.limits)
-    exact = lagrangian.on_kinked(KinkedTerm.exact, lagrangian.leaves_of(point.rows))
-    rows, objective, scales = lagrangian.at_limits(point.rows, exact), point.cost, state.scales
-    weights = lagrangian.at_limits(scales.rows, [known.rows for known in scales.kinks])
-    # The bounds of `nonnegative` are the only ones that a projection may leave unmet.
-    if lagrangian.bound.problem.nonnegative is not None:
-        i = lagrangian.bounds_place
-        limits[i], rows[i], weights[i] = lagrangian.groups[i], point.rows[i], scales.rows[i]
-    for term, values in zip(lagrangian.kinked, exact, strict=True):
-        if term.is_cost:
-            objective = objective + term.output.reduced([values])[0]
-    excess = {place: abs(group.excess(rows[place])) for place, group in limits.items()}
-    peaks = [[lagrangian.number(0)] * 2]
-    for place, group in limits.items():
-        if group.hard:
-            peaks.append(group.reduced(peaks=[excess[place], excess[place] * sqrt(weights[place])]))
+def _by_term(merit: Merit, by_site: Arrays, constraints: bool, convert: Any) -> tuple[Any, ...]:
+    """For each term of the constraints or the objective, an array shaped like its rows.
+
+    A `Cost` has None.
+    """
+    own = {part.term: (part, each) for part, each in merit.by_part(by_site)}
+    arrays = []
+    for term in (term for term in merit.bound.all_terms if term.rows.is_constraint == constraints):
+        if term.rows.is_cost or term not in own:
+            arrays.append(None if term.rows.is_cost else jnp.zeros(term.shape, merit.dtype))
         else:
-            objective = objective + group.reduced([group.upper * excess[place]])[0]
-    violation, distance = map(largest, zip(*peaks, strict=True))
-    gross = is_gross(violation, distance, scales, tol)
-    marks = marks._replace(objective=objective, violation=violation, gross=gross)
-    return _Outcome(point.x, marks, excess)
+            part, each = own[term]
+            arrays.append(term.without_padding(convert(part, each[-1])).reshape(term.shape))
+    return tuple(arrays)
+
+
+def _in_the_domain(merit: Merit, state: State, tol: Array) -> Best:
+    """The best point, moved there; or the start, if that move has made it the worse one."""
+    phase, best, scales = state.course.phase, state.logbook.best, state.scales
+
+    def measured(x: Array) -> Best:
+        zero, violations = merit.number(0), list(best.violations)
+        costs, peaks, distances = [zero], [merit.bound.negative_part(x).max()], [zero]
+        for part, places in zip(merit.terms, merit.places, strict=False):
+            leaves = [front.leaves(x) for front in part.fronts]
+            rows = part.exact(leaves, scales.signs[places])
+            if not part.is_constraint:
+                costs.append(rows.sum())
+                continue
+            excess = part.sites[-1].kind.violation(rows)
+            violations[places.stop - 1] = excess[..., 0]
+            peaks.append(excess.max())
+            distances.append((excess / scales.steepness[places][-1]).max())
+        violation = largest(peaks)
+        gross = is_gross(violation, largest(distances), scales.distance, tol)
+        marks = best.marks._replace(objective=total(costs), violation=violation, gross=gross)
+        return Best(x, None, violations, marks)
+
+    both = jax.vmap(measured)(jnp.stack([merit.domain.inside(best.x), state.course.start]))
+    moved, start = (jax.tree.map(lambda each, i=i: each[i], both) for i in (0, 1))
+    worse = beats(start.marks, moved.marks) | (moved.marks.gross & ~start.marks.gross)
+    moved = choose(worse & ~is_in(phase, Status.INFEASIBLE), start, moved)
+    # The point of these verdicts was measured in the domain, and keeps the figures that it had.
+    checked = is_in(phase, Status.SOLVED, Status.UNBOUNDED)
+    return choose(checked, best, moved._replace(multipliers=best.multipliers))

@@ -16,22 +16,20 @@ from .._problem.trees import (
     as_floats,
     cast_floats,
     dtype_of,
-    replace,
     require,
     require_count,
     require_like,
 )
 from .._tracing.context import on_host
 from . import host
-from .affinity import check_equalities
+from .compiler import is_on_one_cpu
 from .constants import DEFAULT_TOL
-from .engines import runs_in_python
-from .implicit import differentiable_solve
-from .kink_plan import first_plan, is_possible, unrecognised_kinks
-from .lifecycle import Start, blank_state
-from .scaled_airig import warm_up_epochs
+from .gradients import differentiable_solve
+from .results import unrecognised_kinks
+from .start import Start, blank_state
 from .state import Settings, SolveState, State, opened
-from .system_plan import plan_for
+from .systems.plan import plan_for
+from .verdicts.affinity import check_equalities
 
 
 @apart_from_callers_mesh
@@ -49,7 +47,7 @@ def solve(
     progress: bool = False,
     callback: Callable[[Result], object] | None = None,
 ) -> Result:
-    """Solve to a tolerance: scaling, aIR-IG where it pays, then a method of multipliers.
+    """Solve to a tolerance, by Newton steps on the problem with its corners rounded.
 
     It works inside `jit`, `vmap` and `grad`. On the host, Ctrl-C returns the best point so far.
 
@@ -60,9 +58,8 @@ def solve(
         tol: `SOLVED` means that the violation, and the relative stationarity residual and duality
             gap, are at most this. The default is 1e-6 in float64 and 1e-4 in float32.
         max_epochs: stop once this call has made about so many passes over the data.
-        polish: False keeps to aIR-IG, which gives two or three digits.
-        airig_epochs: epochs of aIR-IG before the polish. The default is none, unless the
-            problem is large enough for them to pay.
+        polish: False takes no Newton steps and keeps to aIR-IG, which gives two or three digits.
+        airig_epochs: epochs of aIR-IG before the Newton steps of a cold start. The default is none.
         warm_start: an earlier result, perhaps of slightly different data, to start from in place
             of `x0`.
         state: an earlier `result.state` of this problem, to go on from where that stopped.
@@ -92,42 +89,23 @@ def solve(
 
     check_derivatives(problem, second=bool(polish))
     resumed = None if state is None else opened(state)
-    problem, start = _planned(problem, Start(x0, earlier, resumed))
+    if resumed is not None:
+        require_like(resumed, blank_state(problem), "state belongs to another problem or x0")
     check_equalities(problem)
 
     bound, done = BoundProblem(problem), np.int32(0) if resumed is None else resumed.epochs
-    if airig_epochs is None:
-        airig_epochs = warm_up_epochs(bound, problem._system)
+    airig_epochs = 0 if airig_epochs is None else airig_epochs
     airig_epochs = min(require_count(airig_epochs, "airig_epochs", least=0), 2**30)
-    wakes = bool(problem._plan.dormant and polish and on_host())
-    kinked = bool(unrecognised_kinks(bound))
+    uses_airig = not polish or airig_epochs > 0 or bool(unrecognised_kinks(bound))
     limits = cast_floats(tol, dtype), done + np.int32(max_epochs), np.int32(airig_epochs)
-    settings = Settings(*limits, bool(polish), not polish or airig_epochs > 0 or kinked, wakes)
+    settings, start = Settings(*limits, bool(polish), uses_airig), Start(x0, earlier, resumed)
+    plan = plan_for(bound, on_host() and is_on_one_cpu(problem))
     if on_host():
-        callback = None if callback is None else as_caller(callback)
-        return host.drive(problem, start, jax.device_get(settings), time_limit, progress, callback)
+        watching = time_limit, progress, None if callback is None else as_caller(callback)
+        return host.drive(problem, plan, start, jax.device_get(settings), *watching)
     if time_limit is not None or progress or callback is not None:
         raise ValueError("time_limit, progress and callback work only outside jit, vmap and grad")
-    return differentiable_solve(problem, start, settings)
-
-
-def _planned(problem: Problem, start: Start) -> tuple[Problem, Start]:
-    """With plans for its kinks and its steps. A state that had others gives only its best point."""
-    bound, before, resumed = BoundProblem(problem), start.earlier or start.state, start.state
-    plan = first_plan(bound, on_host(), before.labels.plan.separate if before else ())
-    if resumed is not None:
-        fits = is_possible(resumed.labels.plan, bound)
-        old = resumed.labels.plan if fits else plan
-        blank = blank_state(replace(problem, _plan=old, _system=resumed.labels.system))
-        require_like(resumed, blank, "state belongs to another problem or x0")
-        plan = old if set(old.separate) <= set(plan.separate) else plan
-    problem = replace(problem, _plan=plan)
-    system = plan_for(
-        BoundProblem(problem) if any(plan) else bound, on_host() and runs_in_python(problem)
-    )
-    if resumed is not None and (resumed.labels.plan, resumed.labels.system) != (plan, system):
-        start = Start(start.x, None, None, resumed)
-    return replace(problem, _system=system), start
+    return differentiable_solve(problem, plan, start, settings)
 
 
 def _warm_start(result: Result, x0: PyTree) -> tuple[PyTree, State | None]:

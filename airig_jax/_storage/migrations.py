@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._problem.bound import BoundProblem
 from .._problem.functions import map_domain
 from .._problem.problem import Problem
 from .._problem.sets import Simplex
-from .._solve.lagrangian import Lagrangian
 from .solve_state import Arrays
 
 # Version 1's codes: the status of a solve that had not ended, and the phases that had an objective.
@@ -36,18 +36,20 @@ def solve_from_version_1(arrays: Arrays, problem: Problem) -> Arrays:
     }
 
     # It numbered the terms' rows and then the bounds, and knew a simplex by its normal vector.
-    lagrangian = Lagrangian(problem)
-    numbered = [*lagrangian.limits.values(), *(g for g in lagrangian.groups if g.name == "bounds")]
-    for index, group in enumerate(numbered):
+    bound = BoundProblem(problem, flat=True)
+    terms = [term for term in bound.terms if not term.rows.is_cost]
+    for index, term in enumerate(terms):
         rows = old[f"{source}multipliers.rows.{index}"]
-        core[f"multipliers.{group.name}"] = group.without_padding(rows)
+        core[f"multipliers.{term.name}"] = term.without_padding(rows)
+    if f"{source}multipliers.rows.{len(terms)}" in old:
+        core["multipliers.bounds"] = old[f"{source}multipliers.rows.{len(terms)}"]
     if f"{source}multipliers.coupling" in old:
-        core |= _split_normal(old[f"{source}multipliers.coupling"], lagrangian)
+        core |= _split_normal(old[f"{source}multipliers.coupling"], bound)
     return {f"core.{key}": array for key, array in core.items()}
 
 
-def _split_normal(normal: np.ndarray, lagrangian: Lagrangian) -> Arrays:
-    bound, planes = lagrangian.bound, []
+def _split_normal(normal: np.ndarray, bound: BoundProblem) -> Arrays:
+    planes = []
 
     def without_plane(set_: Any, part: Any) -> Any:
         if not isinstance(set_, Simplex):

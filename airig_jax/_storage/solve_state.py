@@ -1,6 +1,6 @@
 """A state of `solve` as arrays: a stable core, and a block for exact resumption.
 
-The names and meanings under `core` are the file format (docs/cli.md). Those under `exact`
+The names and meanings under `core` are the file format (docs/checkpoints.md). Those under `exact`
 follow the solver, and are used only by the same solver in the same setting.
 """
 
@@ -10,18 +10,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._problem.bound import BoundProblem
-from .._problem.problem import KinkPlan, Problem
+from .._problem.problem import Problem
 from .._problem.result import History, Work
-from .._problem.trees import replace, require_like
+from .._problem.trees import require_like
 from .._solve.constants import HISTORY_SLOTS
-from .._solve.engines import runs_in_python
-from .._solve.kink_plan import first_plan
-from .._solve.lagrangian import Lagrangian
-from .._solve.lifecycle import Core, blank_state, cold_core, core_of, first_state
-from .._solve.phases import is_running
-from .._solve.state import REVISION, SolveState, opened, sealed
-from .._solve.system_plan import plan_for
+from .._solve.merit.merit import Merit
+from .._solve.merit.parts import Part, Site
+from .._solve.merit.terms import TermPart
+from .._solve.start import Core, blank_state, core_of, first_state
+from .._solve.state import REVISION, Phase, SolveState, opened, sealed
+from .._solve.verdicts.logbook import empty_history
+from .._tracing.programs import compiled
 from .members import from_members, members, on_this_host
 
 Arrays = dict[str, np.ndarray]
@@ -39,62 +38,90 @@ def setting(problem: Problem) -> dict[str, Any]:
 
 def as_arrays(sealed_state: SolveState, problem: Problem) -> Arrays:
     state = opened(jax.tree.map(on_this_host, sealed_state))
-    problem = replace(problem, _plan=state.labels.plan, _system=state.labels.system)
     require_like(state, blank_state(problem), "state belongs to another problem or x0")
-    core = core_of(state, midway=is_running(state.course.phase))
-    holders = zip(Lagrangian(problem).holders, core.multipliers, strict=True)
+    core = jax.device_get(_core_of(state))
+    pairs = zip(_sites(Merit(problem)), core.multipliers, strict=True)
     stable = {
         "x": core.x,
-        "multipliers": {h.name: h.without_padding(y) for h, y in holders if h.name},
-        "rho": core.rho,
-        "guarded": core.guarded,
+        "multipliers": {site.name: _stored(part, site, u) for (part, site), u in pairs},
+        "rho": core.warm * state.path.force / state.path.width,
+        "guarded": state.path.dropped == 0,
         "slope": core.slope,
         "work": core.work,
         "history": jax.tree.map(lambda column: column[: core.entries], core.history),
     }
-    plan = {name: np.array(terms, np.int32) for name, terms in problem._plan._asdict().items()}
-    return members(stable, "core") | members(state, "exact") | members(plan, "plan")
+    return members(stable, "core") | members(state, "exact")
 
 
 def from_arrays(arrays: Arrays, saved_setting: Any, problem: Problem) -> SolveState:
-    plan = first_plan(BoundProblem(problem), wakes=True)._asdict()
-    saved = {name: arrays.get(f"plan.{name}", np.array(terms)) for name, terms in plan.items()}
-    kept = (tuple(i for i in terms if i in saved[name]) for name, terms in plan.items())
-    problem = replace(problem, _plan=KinkPlan(*kept))
-    problem = replace(problem, _system=plan_for(BoundProblem(problem), runs_in_python(problem)))
-    lagrangian = Lagrangian(problem)
-    core = _core(arrays, lagrangian)
+    core = _core(arrays, Merit(problem))
     if saved_setting == setting(problem):
         with contextlib.suppress(ValueError):
             return sealed(from_members(arrays, blank_state(problem), "exact", "it does not fit"))
-    with np.errstate(all="ignore"):
-        return sealed(first_state(lagrangian, core, polish=True))
+    return _first_state(problem, core)
 
 
-def _core(arrays: Arrays, lagrangian: Lagrangian) -> Core:
+@compiled
+def _core_of(state: Any) -> Core:
+    return core_of(state, midway=state.course.phase < 0)
+
+
+@compiled
+def _first_state(problem: Problem, core: Core) -> SolveState:
+    return sealed(first_state(Merit(problem), core, np.int32(Phase.OPTIMISE)))
+
+
+def _sites(merit: Merit) -> list[tuple[Part, Site]]:
+    return [(part, site) for part in merit.parts for site in part.sites]
+
+
+def _is_kink(part: Part, site: Site) -> bool:
+    return ".kink" in site.name
+
+
+def _stored(part: Part, site: Site, u: np.ndarray) -> np.ndarray:
+    """A row's multiplier is stored as the user sees it, and no padding is."""
+    if isinstance(part, TermPart) and not _is_kink(part, site):
+        u = np.asarray(part.public(u))
+    elif site.name in ("bounds", "planes"):
+        u = u[..., 0]
+    return u if site.owner is None else site.owner.without_padding(u)
+
+
+def _core(arrays: Arrays, merit: Merit) -> Core:
     def stored(name: str, like: Any) -> Any:
         array = arrays[f"core.{name}"]
         require_like(array, like, f"core.{name} does not fit")
         return array[()]
 
-    blank, multipliers = cold_core(lagrangian, lagrangian.full((lagrangian.n,), 0)), []
-    for holder, zeros in zip(lagrangian.holders, blank.multipliers, strict=True):
-        name, like = f"multipliers.{holder.name}", holder.without_padding(zeros)
-        # Another version may divide the domain into other groups, and find other kinks.
+    number, vector = merit.number(0), np.zeros(merit.n, merit.dtype)
+    sets = {}
+    if "core.multipliers.coupling" in arrays:
+        sets = merit.domain.multipliers_of_sets(stored("multipliers.coupling", vector))
+    multipliers = []
+    for part, site in _sites(merit):
+        u = sets.get(site.name, np.zeros(site.shape, merit.dtype))
+        name, like = f"multipliers.{site.name}", _stored(part, site, u)
+        # Another version may find other kinks.
         given = arrays.get(f"core.{name}")
-        if given is not None and not (holder.is_kink and given.shape != like.shape):
-            zeros = holder.with_padding(stored(name, like))
-        multipliers.append(zeros)
+        if given is not None and not (_is_kink(part, site) and given.shape != like.shape):
+            u = stored(name, like)
+            u = u if site.owner is None else site.owner.with_padding(u)
+            is_row = isinstance(part, TermPart) and not _is_kink(part, site)
+            u = (part.private(u) if is_row else u).reshape(site.shape)
+        multipliers.append(u)
 
     entries, history = min(len(arrays["core.history.epoch"]), HISTORY_SLOTS), {}
-    for name, column in vars(blank.history).items():
+    for name, column in vars(empty_history(merit.dtype, np)).items():
         history[name] = column.copy()
         history[name][:entries] = arrays[f"core.history.{name}"][:entries]
-    counts = [(name, like) for name, like in vars(blank.work).items() if name != "system"]
+    counts = "airig_epochs", "polish_epochs", "newton_steps"
     return Core(
+        x=stored("x", vector),
         multipliers=multipliers,
-        work=Work(*(stored(f"work.{name}", like) for name, like in counts)),
+        warm=stored("rho", number) > 0,
+        slope=stored("slope", number),
+        work=Work(*(stored(f"work.{name}", np.int32(0)) for name in counts)),
         history=History(**history),
         entries=np.int32(entries),
-        **{name: stored(name, getattr(blank, name)) for name in ("x", "rho", "guarded", "slope")},
     )

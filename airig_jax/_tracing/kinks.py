@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .form import ArrayType, Form, Op, is_float, needed
+from .form import ArrayType, Form, Op, is_float, needed, reached
 from .reading import Writer
 from .traits import SUMS, is_linear, squares_entries, squares_vectors
 
@@ -23,6 +23,7 @@ class Shape(enum.Enum):
     """What a kink computes from its inputs. Vectors lie along a last axis."""
 
     NORM = enum.auto()  # (z,): its length; or (z, signs): the root of Σ signs · z²
+    LENGTH = enum.auto()  # (norm,): a norm that has been computed plainly, as a vector of one entry
     PAIR = enum.auto()  # (a, b): the larger
     LARGEST = enum.auto()  # (z,): its largest entry
     CHOICE = enum.auto()  # (a, b, left, right, flag): a if flag, which says that left > right
@@ -60,9 +61,12 @@ class Rewritten(NamedTuple):
     harmless: set[int]  # results of operations that have no kink where they stand
 
 
-def with_kinks_named(form: Form, variables: int) -> Rewritten:
-    """The form's operations anew, where x is the first `variables` inputs."""
-    rewriter = _Rewriter(form, variables)
+def with_kinks_named(form: Form, variables: int, lengths: bool) -> Rewritten:
+    """The form's operations anew, where x is the first `variables` inputs.
+
+    With `lengths`, a norm that depends on the other inputs is a `Shape.LENGTH`.
+    """
+    rewriter = _Rewriter(form, variables, lengths)
     for op in form.body.ops:
         rewriter.add(op)
     return Rewritten(rewriter.writer, rewriter.renamed(form.body.outputs)[0], rewriter.harmless)
@@ -71,10 +75,11 @@ def with_kinks_named(form: Form, variables: int) -> Rewritten:
 class _Rewriter:
     """Kinks that no slope passes through, such as the shift in a softmax, stay as they are."""
 
-    def __init__(self, form: Form, variables: int) -> None:
+    def __init__(self, form: Form, variables: int, lengths: bool) -> None:
         self.writer, ops = Writer(form), form.body.ops
         self._types, self._write = self.writer.types, self.writer.write
         self._varying = set(form.body.inputs[:variables])
+        self._as_lengths = reached(ops, form.body.inputs[variables:]) if lengths else set()
         self._names: dict[int, int] = {}
         self._makers: dict[int, Op] = {}
         self._seen: dict[Any, Op] = {}
@@ -146,6 +151,10 @@ class _Rewriter:
             stack = self._write(lambda *z: jnp.stack(jnp.broadcast_arrays(*z), -1), *op.inputs)
             return self._kink(Kink(Shape.NORM), like, stack)
         if op.name == "sqrt" and self._is_sum_of_squares(first):
+            if op.outputs[0] in self._as_lengths:
+                value = self._write(lambda squares: lax.sqrt(squares)[..., None], first)
+                self.harmless.update(self.writer.ops[-2].outputs)
+                return self._kink(Kink(Shape.LENGTH), like, value)
             z, signs = self._squares(first)
             return self._kink(Kink(Shape.NORM), like, z, *([] if signs is None else [signs]))
         if op.name in ("max", "min"):
@@ -320,7 +329,8 @@ class _Rewriter:
 
 def is_round(types: Sequence[ArrayType], op: Op) -> bool:
     """Whether a kink is the length of a true vector, and so is curved away from its corner."""
-    return op.signature.shape is Shape.NORM and types[op.inputs[0]].shape[-1] > 1
+    shape = op.signature.shape
+    return shape is Shape.LENGTH or (shape is Shape.NORM and types[op.inputs[0]].shape[-1] > 1)
 
 
 def _is_real(like: ArrayType) -> bool:

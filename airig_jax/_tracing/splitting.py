@@ -48,13 +48,10 @@ class Split:
 
     @property
     def adds_its_kinks(self) -> bool:
-        """Whether it is affine in scalar kinks, none of which holds another."""
+        """Whether it is affine in its kinks, none of which holds another."""
         late = reached(self.whole.body.ops, (op.outputs[0] for op in self.kinks))
-        flat = all(
-            op.signature.shape is not Shape.LARGEST and late.isdisjoint(op.inputs)
-            for op in self.kinks
-        )
-        return flat and self.piecewise_affine and not self.switches
+        flat = all(late.isdisjoint(op.inputs) for op in self.kinks)
+        return flat and not self.curved and not self.switches
 
     def is_round(self, op: Op) -> bool:
         return is_round(self.whole.types, op)
@@ -74,11 +71,11 @@ class Kinks(NamedTuple):
 
 
 @functools.lru_cache(_KEPT)
-def kinks_of(form: Form, variables: int) -> Kinks:
+def kinks_of(form: Form, variables: int, lengths: bool = False) -> Kinks:
     """The kinks of a function of one result, where x is the first `variables` inputs."""
     if Trait.KINKED not in traits_of(form, variables):
         return Kinks(None, ())
-    writer, result, harmless = with_kinks_named(form, variables)
+    writer, result, harmless = with_kinks_named(form, variables, lengths)
     ops = needed(writer.ops, [result])
     varying = reached(ops, form.body.inputs[:variables])
 
@@ -86,7 +83,7 @@ def kinks_of(form: Form, variables: int) -> Kinks:
     kinks = [op for op in ops if op.name == KINK]
     free = *form.body.inputs[:variables], *(op.outputs[0] for op in kinks)
     around = Body(free, tuple(op for op in ops if op.name != KINK), ())
-    analysis = Analysis(form_of(form, writer, around), len(free))
+    analysis = Analysis(_form_of(form, writer, around), len(free))
     sloped = needed([_without_flag(op) for op in ops], [result], "stop_gradient")
     others = [op for op in sloped if op.name != KINK and harmless.isdisjoint(op.outputs)]
     names = tuple(sorted({name for op in others for name in analysis.kinks_in(op)}))
@@ -105,13 +102,13 @@ def _is_switch(writer: Writer, op: Op) -> bool:
     return (op.name in ORDERS or op.name == "sign") and is_float(writer.types[op.inputs[0]])
 
 
-def form_of(original: Form, writer: Writer, body: Body) -> Form:
+def _form_of(original: Form, writer: Writer, body: Body) -> Form:
     numbers = *original.numbers, *(tuple(values) for values in writer.numbers.values())
     return Form(body, tuple(writer.types), original.arrays, numbers, jax.tree.structure(0))
 
 
-def numbers_of(writer: Writer) -> tuple[np.ndarray, ...]:
-    """The further constants of the forms that `form_of` makes."""
+def _numbers_of(writer: Writer) -> tuple[np.ndarray, ...]:
+    """The further constants of the forms that `_form_of` makes."""
     return tuple(np.array(list(values.values()), kind) for kind, values in writer.numbers.items())
 
 
@@ -158,11 +155,11 @@ def _split(
     )
     steps += [Op(SWITCH, op.inputs, (), None) for op in switches]
     return Split(
-        whole=form_of(form, writer, Body(record, tuple(steps), (result,))),
+        whole=_form_of(form, writer, Body(record, tuple(steps), (result,))),
         fronts=tuple(
-            Front(form_of(form, writer, body), own, shared) for body, own, shared in bodies
+            Front(_form_of(form, writer, body), own, shared) for body, own, shared in bodies
         ),
-        numbers=numbers_of(writer),
+        numbers=_numbers_of(writer),
         varying=frozenset(varying),
         per_record=frozenset(per_record),
         curved=_is_curved(form, writer, back, tuple(leaves), result),
@@ -180,4 +177,4 @@ def _is_curved(
     free = *leaves, *(op.outputs[0] for op in kinks)
     ends = result, *(v for op in kinks for v in op.inputs[:2])
     body = Body(free, tuple(op for op in back if op.name != KINK), ends)
-    return Trait.CURVED in traits_of(form_of(form, writer, body), len(free))
+    return Trait.CURVED in traits_of(_form_of(form, writer, body), len(free))

@@ -1,0 +1,101 @@
+"""What the method needs of a corner, which is k(z) = max of u·z over the u in some set U.
+
+Its rounded slope is the u that maximises u·z + (a barrier on U) − ‖u − centre‖² / 2ρ. One corner
+spans the last axis of z, so a row has an axis of length 1, as have all of a corner's scalars.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..arrays import positive, where
+from .. import constants
+from ..constants import AS_GOOD_AS_INFINITE, Precision
+
+
+class Rounding(NamedTuple):
+    centre: Array
+    width: Array  # in z's units; ρ is size / width
+    size: Array  # of a typical multiplier
+    barrier: Array  # β, the share of the width that is the barrier's
+
+    def shifted(self, z: Array) -> Array:
+        """(centre + ρz) / size, kept to where its square is finite."""
+        v = self.centre / self.size + z / self.width
+        return jnp.clip(v, -AS_GOOD_AS_INFINITE, AS_GOOD_AS_INFINITE)
+
+
+class Rounded(NamedTuple):
+    slope: Array
+    excess: Array  # how far a kink's rounded value lies above k(z)
+    # (u, dz) -> du: the primal-dual curvature, a secant from the slope to the multiplier u. It is
+    # positive semidefinite for any u in U, and the second derivative if u is the slope.
+    bend: Callable[[Array, Array], Array]
+
+
+class Kind(ABC):
+    is_constraint = False  # U is unbounded, and k is 0 or infinite
+    keeps_barrier = False  # its barrier narrows to the end, and is never dropped
+    has_multiplier = True  # without one, u is always the slope
+
+    @abstractmethod
+    def rounded(self, z: Array, rounding: Rounding) -> Rounded: ...
+
+    @abstractmethod
+    def projected(self, z: Array, rounding: Rounding) -> Array:
+        """The slope with no barrier, in a form that has derivatives in z and in the centre."""
+
+    @abstractmethod
+    def inside(self, u: Array, old: Array, kept: Array) -> Array:
+        """u, unless it has come too near the edge of U: then `kept` times as far as `old` was."""
+
+    @abstractmethod
+    def tangent(self, z: Array, u: Array) -> tuple[Array, Array]:
+        """A multiplier near u, and the height of its plane at z: above k(z), or for a row 0."""
+
+    @abstractmethod
+    def holds(self, u: Array) -> Array:
+        """Whether the multiplier holds z at its corner."""
+
+    def barriers(self, entries: int) -> float:
+        """The gap that a corner's barrier leaves, over β · width · size."""
+        return 1.0
+
+    def distance(self, z: Array) -> Array:
+        """From z to a typical corner."""
+        return length(z)
+
+    def clearance(self, z: Array) -> Array:
+        """And to the nearest."""
+        return self.distance(z)
+
+    def violation(self, z: Array) -> Array:
+        """How far each entry of z is from where a constraint allows it."""
+        raise NotImplementedError
+
+
+def summed(a: Array) -> Array:
+    return a if a.shape[-1] == 1 else a.sum(axis=-1, keepdims=True)
+
+
+def length(a: Array) -> Array:
+    return jnp.abs(a) if a.shape[-1] == 1 else jnp.sqrt(summed(a * a))
+
+
+def complementary(v: Array, barrier: Array) -> tuple[Array, Array]:
+    """The p, s ≥ 0 with p − s = v and p·s = barrier, without cancellation."""
+    large = (jnp.abs(v) + jnp.sqrt(v * v + 4 * barrier)) / 2
+    small = where(large < AS_GOOD_AS_INFINITE / 2, barrier / positive(large), 0)
+    return where(v > 0, large, small), where(v > 0, small, large)
+
+
+def relative_log(room: Array, at_centre: Array) -> Array:
+    """A log barrier, raised so that a kink's value lies above the kink unless z moves far.
+
+    Below it, a function that rises with the kink, as a square does, might fall.
+    """
+    eps = Precision.of(room.dtype).eps
+    return jnp.log(jnp.maximum(room, eps) / jnp.maximum(at_centre, eps)) + constants.LIFT

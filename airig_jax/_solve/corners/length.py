@@ -1,0 +1,23 @@
+"""A norm whose multipliers would be too many to store: z is its value, and it has none.
+
+The multiplier is always the slope, so the curvature is ψ's own, and only a barrier can round it.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .kind import Rounded, Rounding
+from .norm import Norm
+
+
+class Length(Norm):
+    keeps_barrier, has_multiplier = True, False
+
+    def rounded(self, z: Array, rounding: Rounding) -> Rounded:
+        width = rounding.barrier * rounding.width
+        value = jnp.hypot(z, width)
+        excess = width * (width / (value + z))
+        return Rounded(z / value, excess, lambda u, dz: (width / value) ** 2 / value * dz)
+
+    def projected(self, z: Array, rounding: Rounding) -> Array:
+        return self.rounded(z, rounding).slope

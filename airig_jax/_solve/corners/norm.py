@@ -1,0 +1,47 @@
+"""‖z‖, and so `abs` and the larger of two. U is the unit ball.
+
+The barrier is Nesterov's ‖u‖ + log(1 − ‖u‖), with which the slope has a closed form.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..arrays import positive, where
+from ..constants import KEPT_DISTANCE, Precision
+from .kind import Kind, Rounded, Rounding, complementary, length, relative_log, summed
+
+
+class Norm(Kind):
+    def rounded(self, z: Array, rounding: Rounding) -> Rounded:
+        centre, width, _, barrier = rounding
+        v = rounding._replace(centre=(1 - barrier) * centre).shifted(z)
+        radius = length(v)
+        # The ball's own multiplier, and the slope's distance from its edge.
+        pressure, room = complementary(radius - 1 + barrier, barrier)
+        divisor, growth = radius + barrier + room, pressure / positive(pressure + room)
+        slope, normal = v / divisor, v / positive(radius)
+
+        def bend(u: Array, dz: Array) -> Array:
+            if z.shape[-1] == 1:
+                return jnp.maximum(1 - growth * u * normal, 0) / divisor / width * dz
+            turned = u * summed(normal * dz) + normal * summed(u * dz)
+            return (dz - growth / 2 * turned) / divisor / width
+
+        barriers = 1 - room + relative_log(room, 1 - length(centre))
+        moved = summed((slope - (1 - barrier) * centre) ** 2) / 2
+        return Rounded(slope, self.tangent(z, slope)[1] + width * (barrier * barriers - moved), bend)
+
+    def projected(self, z: Array, rounding: Rounding) -> Array:
+        v = rounding.shifted(z)
+        squares = summed(v * v)
+        return v / jnp.sqrt(where(squares > 1, squares, 1))
+
+    def inside(self, u: Array, old: Array, kept: Array) -> Array:
+        radius, room = length(u), jnp.maximum(1 - length(old), 0)
+        return where(radius < 1 - KEPT_DISTANCE * room, u, u / radius * (1 - kept * room))
+
+    def tangent(self, z: Array, u: Array) -> tuple[Array, Array]:
+        return u, summed((u - z / positive(length(z))) * z)
+
+    def holds(self, u: Array) -> Array:
+        return length(u) < 1 - Precision.of(u.dtype).long_sum

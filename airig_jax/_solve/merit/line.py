@@ -1,0 +1,94 @@
+"""ψ along a direction: where it is least, and the multipliers that the direction aims at."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .. import constants
+from ..arrays import Arrays, change_in, reduced, total, where
+from ..corners.kind import summed
+from ..flow import while_loop
+from .model import Model, PartModel
+
+
+class _Bracket(NamedTuple):
+    length: Array  # to be tried next, or at the end to be taken
+    low: Array
+    high: Array
+    low_slope: Array  # as shares of the first slope's size
+    high_slope: Array
+    tries: Array
+    going: Array
+
+
+class Line:
+    def __init__(self, model: Model, direction: Array) -> None:
+        self._model, self._direction = model, direction
+        self._moves = [part.lagrangian.moves(direction) for part in model.parts]
+
+    def aimed_multipliers(self, kept: Array) -> Arrays:
+        """Each is kept inside its set by itself, so no single corner shortens the step."""
+        found = []
+        for own, moves in zip(self._model.parts, self._moves, strict=True):
+            changes = own.lagrangian.changes(moves)
+            parts = own.part.sites, own.rounded, own.bends, changes, own.multipliers
+            for site, rounded, bend, dz, old in zip(*parts, strict=True):
+                share = constants.KEPT_DISTANCE if site.kind.keeps_barrier else kept
+                found.append(site.kind.inside(rounded.slope + bend(dz), old, share))
+        return found
+
+    def slope(self, length: Array) -> Array:
+        """NaN where anything is not finite."""
+        pairs = zip(self._model.parts, self._moves, strict=True)
+        return total((self._slope_of(own, moves, length) for own, moves in pairs), 0 * length)
+
+    def _slope_of(self, own: PartModel, moves: Arrays, length: Array) -> Array:
+        part, step = own.part, (self._model.x, self._direction, length)
+        given = zip(part.fronts, own.leaves, moves, strict=True)
+        leaves, moves = zip(*(f.along(*step, *before) for f, *before in given), strict=True)
+
+        def rounded(index: int, z: Array) -> Array:
+            slope, excess, _ = own.rounded_at(index, lax.stop_gradient(z))
+            return summed(slope * change_in(z)) + excess
+
+        def summands(*leaves: Array) -> Array:
+            return part.summands([*leaves], rounded, own.signs)
+
+        values, slopes = jax.jvp(summands, leaves, moves)
+        (slope,) = reduced([slopes + 0 * values], sharded=bool(part.term and part.term.sharded))
+        return slope if part.is_constraint else own.weight * slope
+
+    def minimum(self, gain: Array, longest: Array, exact: Array, wanted: Array) -> tuple[Array, Array]:
+        """The root of ψ's slope, which is −`gain` at 0; and whether it met values that are NaN.
+
+        Values are never compared, so float32 does as well as float64.
+        """
+        eps = constants.Precision.of(gain.dtype).eps
+        share = where(exact, constants.EXACT, gain.dtype.type(1))
+
+        def narrowed(now: _Bracket) -> _Bracket:
+            length, slope = now.length, self.slope(now.length) / gain
+            slope = where(jnp.isfinite(slope), slope, np.inf)
+            down = slope < 0
+            good = (slope >= -share * constants.STILL_FALLING) & (slope <= share * constants.ALREADY_RISING)
+            good |= down & (length >= longest)
+            low, low_slope = where(down, length, now.low), where(down, slope, now.low_slope)
+            high, high_slope = where(down, now.high, length), where(down, now.high_slope, slope)
+            # Without a bracket the factor grows at each try, since a step may be wrong by any.
+            factor = jnp.minimum(jnp.exp2(now.tries + 1), 256)
+            secant = low + (high - low) * jnp.clip(low_slope / (low_slope - high_slope), 0.5, 0.9)
+            following = where(high > 4 * low, jnp.sqrt(low) * jnp.sqrt(high), secant)
+            following = where(low > 0, following, high / factor)
+            following = where(high < np.inf, following, jnp.minimum(length * factor, longest))
+            going = (now.tries < constants.MOST_LINE_TRIES) & (high - low > where(exact, 4 * eps, gain.dtype.type(eps**0.5)) * low) & ~good
+            length = where(good, length, where(going, following, low))
+            return _Bracket(length, low, high, low_slope, high_slope, now.tries + 1, going)
+
+        zero, one, infinity = (gain.dtype.type(each) for each in (0, 1, np.inf))
+        first = _Bracket(jnp.minimum(longest, 1), zero, infinity, -one, one, zero, wanted & (gain > 0))
+        last = while_loop(lambda now: now.going, narrowed, first, cheap=True)
+        self.tries = last.tries
+        return last.length, last.high_slope == np.inf

@@ -1,0 +1,135 @@
+"""ψ at one point: its gradient, and the primal-dual matrix K as a product."""
+
+import functools
+import os
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._problem.noise import noise
+from ..arrays import Arrays, any_of, total, where
+from .. import constants
+from ..constants import Precision
+from ..corners.kind import Rounded, Rounding
+from ..state import State
+from .expansion import Bends, Expansion
+from .fronts import TermFront
+from .merit import Merit
+from .parts import Part
+
+
+class PartModel:
+    """One part's share. Its lists have an entry for each of its sites.
+
+    Attributes:
+        exact, rows: its rows, with the kinks as they are and rounded.
+        multipliers, heights: from `Kind.tangent`.
+        lagrangian: its expansion with those multipliers.
+    """
+
+    def __init__(self, merit: Merit, index: int, state: State, leaves: Arrays, given: Any) -> None:
+        self.part = part = merit.parts[index]
+        places, self.weight = merit.places[index], merit.cost_weight(state)
+        self.signs, self._plain = state.scales.signs[places], state.course.plain[index]
+        self.roundings: list[Rounding] = given[places]
+        self.exact = part.exact(leaves, self.signs)
+        self.leaves = leaves if self._plain is None else self._off_ties(state, leaves)
+
+        self.rounded: list[Rounded] = []
+        self.arguments: Arrays = []
+
+        def note(index: int, z: Array) -> Array:
+            self.arguments.append(z)
+            self.rounded.append(self.rounded_at(index, z))
+            return self.rounded[-1].excess
+
+        self.rows = part.rows(self.leaves, note, self.signs)
+        if part.is_constraint:
+            note(len(part.sites) - 1, self.rows)
+
+        tangents, self.bends = [], Bends()
+        held = zip(part.sites, self.arguments, self.rounded, state.multipliers[places], strict=True)
+        for i, (site, z, rounded, u) in enumerate(held):
+            follows = any_of([state.course.follow, *[self._plain] * self._may_be_plain(i)])
+            u = where(follows, rounded.slope, u) if site.kind.has_multiplier else rounded.slope
+            tangents.append(site.kind.tangent(z, u))
+            self.bends.append(functools.partial(rounded.bend, u))
+        self.multipliers, self.heights = ([pair[i] for pair in tangents] for i in (0, 1))
+
+        excess, muted = [each.excess for each in self.rounded], self._muted(state.x)
+        self._expanded = lambda slopes: Expansion(
+            part, state.x, self.leaves, slopes, excess, self.signs, self.weight, muted
+        )
+        self.lagrangian = self._expanded(self.multipliers)
+        self.residual = self.lagrangian.gradient()
+        self.primal = self._expanded([each.slope for each in self.rounded]) if part.sites else self.lagrangian
+        if part.nested and not os.environ.get('UU'):
+            self.lagrangian._push = self.primal._push
+
+    def gradient(self) -> Array:
+        return self.primal.gradient() if self.part.sites else self.residual
+
+    def _may_be_plain(self, index: int) -> bool:
+        is_bare = self.part.term is None or self.part.sites[index].name != self.part.term.name
+        return self._plain is not None and is_bare
+
+    def rounded_at(self, index: int, z: Array) -> Rounded:
+        kind, rounding = self.part.sites[index].kind, self.roundings[index]
+        if self._may_be_plain(index):
+            # A plain kink is one that is always too narrow for z to be on it.
+            width = kind.clearance(z) / 4 + Precision.of(z.dtype).tiny
+            narrow = Rounding(0, width, rounding.size, kind.keeps_barrier * Precision.of(z.dtype).eps)
+            pairs = zip(narrow, rounding, strict=True)
+            rounding = Rounding(*(where(self._plain, *pair) for pair in pairs))
+        rounded = kind.rounded(z, rounding)
+        if not self.part.nested:
+            return rounded._replace(excess=jnp.zeros_like(z[..., :1]))
+        if self._may_be_plain(index):
+            return rounded._replace(excess=where(self._plain, 0, rounded.excess))
+        return rounded
+
+    def _off_ties(self, state: State, leaves: Arrays) -> Arrays:
+        """On a tie, plain kinks and comparisons may take different sides."""
+        x, precision, moved = state.x, Precision.of(state.x.dtype), []
+        direction = noise(x.shape, x.dtype) * state.scales.units
+        for front, each in zip(self.part.fronts, leaves, strict=True):
+            size = precision.short_sum * abs(each) + 16 * precision.tiny
+            nudged = each + size * lax.sign(front.moves(x, direction))
+            moved.append(where(self._plain, nudged, each))
+        return moved
+
+    def _muted(self, x: Array) -> Array | None:
+        """The records whose slopes are NaN, if their rows are all inactive."""
+        term = self.part.term
+        fronts = (front for front in self.part.fronts if isinstance(front, TermFront))
+        singular = [front for front in fronts if front.term.rows.singular and not front.affine]
+        if term is None or not term.rows.one_sided or not singular:
+            return None
+        idle = (self.arguments[-1] < 0).all(axis=1)
+        return idle & any_of(front.broken(x) for front in singular)
+
+
+class Model:
+    """The lists of its `parts`, joined, have an entry for each site."""
+
+    def __init__(self, merit: Merit, state: State, leaves: list[Arrays], roundings: Any) -> None:
+        self.merit, self.x, self.units = merit, state.x, state.scales.units
+        self.parts = [PartModel(merit, i, state, each, roundings) for i, each in enumerate(leaves)]
+        self.multipliers = [u for part in self.parts for u in part.multipliers]
+        self.curvature_diagonal = state.scales.curvature
+        self.natural_curvature = state.scales.force / state.scales.distance
+        self._zeros = jnp.zeros_like(state.x)
+
+    def gradient(self) -> Array:
+        return total((part.gradient() for part in self.parts), self._zeros)
+
+    def product(self, direction: Array) -> Array:
+        """K · direction."""
+        found = (part.lagrangian.product(direction, part.bends) for part in self.parts)
+        return total((each for summands in found for each in summands), self._zeros)
+
+    def curvature(self, direction: Array) -> Array:
+        """The same without the corners."""
+        found = (part.lagrangian.product(direction, None) for part in self.parts)
+        return total((each for summands in found for each in summands), self._zeros)

@@ -1,0 +1,157 @@
+"""Units for variables and corners, and the problem's own length and force.
+
+Each kink gets a slope of no special kind here, so that nothing depends on which side x starts.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._problem.noise import noise
+from .. import constants
+from ..arrays import Arrays, finite_part, largest, norm, positive, reduced, total, where
+from ..corners.kind import Kind, length, summed
+from ..flow import choose, while_loop
+from ..state import Scales, State, Survey, is_in
+from .directions import column_squares, probed
+from .expansion import Expansion
+from .merit import Merit
+from .terms import TermPart
+
+
+class _Sweep(NamedTuple):
+    units: Array
+    steepness: Arrays  # 0 for a flat z
+    columns: Array
+    curvature: Array
+    left: Array
+
+
+def surveyed(merit: Merit, state: State, leaves: list[Arrays]) -> Scales:
+    x, old, survey = state.x, state.scales, state.course.survey
+    first, signs = is_in(survey, Survey.WARM, Survey.COLD), list(old.signs)
+    expansions = []
+    for (part, u), own, places in zip(
+        merit.by_part(state.multipliers), leaves, merit.places, strict=True
+    ):
+        if isinstance(part, TermPart) and part.choices:
+            signs[places] = _signs(part, x, own, old.units)
+        pairs = zip(part.sites, u, strict=True)
+        slopes = [y if s.kind.is_constraint else _typical(s.shape, x.dtype) for s, y in pairs]
+        excess = [jnp.zeros(site.scalars, x.dtype) for site in part.sites]
+        given = slopes, excess, signs[places], merit.cost_weight(state)
+        expansions.append(Expansion(part, x, own, *given))
+    costs = (each.gradient() for each in expansions if not each.part.is_constraint)
+    pull = finite_part(total(costs, jnp.zeros_like(x)))
+
+    start = _Sweep(old.units, old.steepness, old.columns, old.curvature, where(first, 2 * constants.MOST_SWEEPS, np.int32(1)))
+    found = while_loop(lambda now: now.left > 0, lambda now: _swept(expansions, pull, now), start, x)
+    units, arguments = found.units, [z for each in expansions for z in each.arguments]
+
+    # A typical distance from x to a corner, or to the minimum of the costs.
+    peak = positive(reduced(peaks=[abs(pull * units)])[0])
+    sums = (pull * units / peak) ** 2, found.curvature * units**2, (x / units) ** 2
+    *sums, travelled, slope = reduced([*sums, ((x - state.course.start) / units) ** 2], [abs(pull)])
+    strength, bend, size = peak * jnp.sqrt(sums[0]), sums[1] / merit.n, jnp.sqrt(sums[2])
+    distance = _typical_distance(merit, state, arguments, found.steepness, strength / bend, size)
+    distance = where(first, distance, old.distance)
+
+    extent, steepness = distance + jnp.sqrt(travelled), []
+    affine = [p.straight and not p.nested for p in merit.parts for _ in p.sites]
+    for site, z, steep, is_affine in zip(merit.sites, arguments, found.steepness, affine, strict=True):
+        # A curved z can be flat here, as x·x − 1 is at 0, and steep where it matters.
+        if site.kind.is_constraint or not is_affine:
+            steep += _finite_distance(site.kind, z) / extent
+        steepness.append(positive(steep))
+    force = positive(strength + distance * bend) / merit.sharing
+    slope = where(first, jnp.maximum(old.slope, slope), old.slope)
+    return Scales(units, steepness, signs, found.columns, found.curvature, x, distance, force, slope)
+
+
+def _typical(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    return noise(shape, dtype) / shape[-1] ** 0.5
+
+
+def _finite_distance(kind: Kind, z: Array) -> Array:
+    distance = kind.distance(z)
+    return where(distance < -constants.Precision.of(z.dtype).idle / 4, distance, 0)
+
+
+def _swept(expansions: list[Expansion], pull: Array, now: _Sweep) -> _Sweep:
+    """Measure in these units, and then even out the variables' shares of what was measured.
+
+    Each corner has one vote, the costs' gradient one, and their Hessian one for each variable.
+    """
+    units, n, zeros = now.units, len(now.units), jnp.zeros_like(now.units)
+    steepness, columns, bent = [], [], []
+    for each in expansions:
+        own, squares = probed(each, units)
+        steepness += own
+        bent += [squares] * (not each.part.straight)
+        if each.part.term and own:
+            columns.append(column_squares(each, [1 / positive(a, np.inf) for a in own]))
+    column, rows = total(columns, zeros), jnp.sqrt(total(bent, zeros)) * units
+
+    pulls = abs(pull * units)
+    whole, strongest = reduced([rows], [pulls])
+    of_costs = n * rows / positive(whole) + (pulls / positive(strongest)) ** 2
+    (faintest,) = reduced(peaks=[-of_costs])
+    alone = (faintest < 0) & (faintest > -(constants.UNITS_APART**-2)) & (now.left > constants.MOST_SWEEPS)
+    shares = of_costs + where(alone, 0, column * units**2)
+    known = (shares > 0) & (shares < np.inf)
+    logs = jnp.log(where(known, shares, 1))
+    count, summed_logs = reduced([known.astype(units.dtype), logs])
+    change = where(known, summed_logs / positive(count) - logs, 0) / 2
+    limit = -math.log(constants.Precision.of(units.dtype).eps)
+    going = (now.left > 1) & (reduced(peaks=[abs(change)])[0] > constants.BALANCED)
+    better = choose(going, units * jnp.exp(jnp.clip(change, -limit, limit)), units)
+    left = where(going, where(alone, now.left, jnp.minimum(now.left, constants.MOST_SWEEPS)) - 1, 0)
+    return _Sweep(better, steepness, column, rows / units**2, left)
+
+
+def _typical_distance(
+    merit: Merit, state: State, arguments: Arrays, steepness: Arrays, newton: Array, size: Array
+) -> Array:
+    """The geometric mean, unless some row is violated by more."""
+    warm, limit = is_in(state.course.survey, Survey.WARM), merit.precision.eps**-1.5
+
+    def counted(distances: Array) -> list[Array]:
+        useful = (distances > 0) & (distances < limit * (1 + size))
+        return [useful.astype(merit.dtype), jnp.log(where(useful, distances, 1))]
+
+    sums, outside = [counted(newton)], []
+    for site, z, steep, u in zip(merit.sites, arguments, steepness, state.multipliers, strict=True):
+        kind, steep = site.kind, positive(steep, np.inf)
+        # A solution lies on the corners that hold it, which says nothing of the problem's size.
+        distances = where(warm & kind.holds(u), 0, _finite_distance(kind, z) / steep)
+        peaks = [length(kind.violation(z)) / steep] if kind.is_constraint else []
+        found = reduced(counted(distances), peaks, site.sharded)
+        sums.append(found[:2])
+        outside += found[2:]
+    count, logs = map(total, zip(*sums, strict=True))
+    typical = where(count > 0, jnp.exp(logs / positive(count)), positive(size))
+    return largest([typical, merit.precision.long_sum * size, *map(finite_part, outside)])
+
+
+def _signs(part: TermPart, x: Array, leaves: Arrays, units: Array) -> Arrays:
+    """A `where` is a maximum if it picks the larger branch on both sides of x, far off any tie."""
+    direction = noise(x.shape, x.dtype) * units * (1 + norm(x / units))
+    moves = [front.moves(x, direction) for front in part.fronts]
+    ones = [jnp.ones(s.scalars, x.dtype) if i in part.choices else None for i, s in enumerate(part.sites)]
+
+    def picked(way: Array) -> Arrays:
+        arguments, compared = [], list[Array]()
+
+        def note(index: int, z: Array) -> Array:
+            arguments.append(z)
+            return jnp.zeros_like(z[..., :1])
+
+        part.rows([a + way * b for a, b in zip(leaves, moves, strict=True)], note, ones, compared.append)
+        return [jnp.sign(arguments[i]) * jnp.sign(c) for i, c in zip(part.choices, compared, strict=False)]
+
+    found = iter(jax.vmap(picked)(jnp.array([1, -1], x.dtype)))
+    return [None if one is None else jnp.sign(next(found).sum(axis=0)) for one in ones]

@@ -1,0 +1,59 @@
+"""The three stages of a solve. The host compiles each, and a transformation all of them as one."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._problem.problem import Problem
+from .._problem.result import Result
+from .first_order import airig_round
+from .flow import when, while_loop
+from .loop import newton_step
+from .merit.merit import Merit
+from .results import result_of
+from .start import Start, started
+from .state import Phase, Settings, State, is_in
+from .systems.plan import SystemPlan
+
+
+def is_live(state: State, settings: Settings) -> Any:
+    # A round of aIR-IG ends at a point that has not been measured yet.
+    unjudged = is_in(state.course.phase, Phase.AIRIG) & ~state.course.placed
+    return (state.course.phase < 0) & ((state.epochs < settings.max_epochs) | unjudged)
+
+
+def begin(problem: Problem, start: Start, settings: Settings) -> State:
+    return started(Merit(problem), start, settings)
+
+
+def advance(
+    problem: Problem, plan: SystemPlan, state: State, settings: Settings, steps: Array | None = None
+) -> State:
+    """Until the solve ends, or by up to so many steps."""
+    merit = Merit(problem)
+    system = plan.system(merit) if settings.polish else None
+
+    def going(carry: tuple[State, Array]) -> Array:
+        live = is_live(carry[0], settings)
+        return live if steps is None else live & (carry[1] < steps)
+
+    def stepped(state: State, live: Array) -> State:
+        if system is None:
+            return airig_round(merit, state, settings, live)
+        if not settings.uses_airig:
+            return newton_step(system, state, settings, live)
+        by_airig = is_in(state.course.phase, Phase.WARM_UP, Phase.AIRIG)
+        first, second = live & by_airig, live & ~by_airig
+        after = when(first, lambda: airig_round(merit, state, settings, first), state)
+        return when(second, lambda: newton_step(system, state, settings, second), after)
+
+    def body(carry: tuple[State, Array]) -> tuple[State, Array]:
+        return stepped(carry[0], going(carry)), carry[1] + 1
+
+    return while_loop(going, body, (state, np.int32(0)), jax.tree.leaves((problem, settings)))[0]
+
+
+def finish(problem: Problem, plan: SystemPlan, state: State, unfinished: Any, tol: Array) -> Result:
+    return result_of(Merit(problem), plan.kind, state, unfinished, tol)

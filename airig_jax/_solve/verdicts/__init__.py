@@ -1,0 +1,1 @@
+"""What a point proves. `verdict.py` is the place to start reading."""

@@ -1,0 +1,79 @@
+"""What `solve` remembers of the points that it passes: the best one, and the history."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._problem.result import History
+from .. import constants
+from ..arrays import Arrays, largest, reduced, where
+from ..flow import choose
+from ..state import Best, Logbook, Marks, State
+from .certificates import Certificate
+
+
+def empty_history(dtype: np.dtype, library: Any = jnp) -> History:
+    blank = library.full(constants.HISTORY_SLOTS, np.nan, dtype)
+    return History(library.full(constants.HISTORY_SLOTS, -1, np.int32), blank, blank, blank)
+
+
+def noted(
+    state: State, multipliers: Arrays, found: Certificate, competes: Array, final: Array, tol: Array
+) -> Logbook:
+    """The logbook with the state's point in it.
+
+    One that is `final` bears a verdict, and is kept however it compares with others.
+    """
+    logbook, history, old = state.logbook, state.logbook.history, state.logbook.best.marks
+    gross = is_gross(found.violation, found.distance, state.scales.distance, tol)
+    marks = Marks(found.objective, found.violation, gross, found.stationarity, found.gap)
+    weight = jnp.fmax(
+        constants.EXACT_PENALTY_MARGIN * found.multiplier_sum,
+        constants.EXACT_PENALTY_DECAY * logbook.penalty_weight,
+    )
+    earlier = (history.objective < marks.objective) & (history.violation < marks.violation)
+    (beaten,) = reduced(peaks=[earlier.astype(weight.dtype)])
+    kept = final | (competes & _is_better(marks, old, weight) & (beaten == 0)) | beats(marks, old)
+    kept = (kept & found.finite) | (old.gap == np.inf)
+    logbook = logbook._replace(
+        best=choose(kept, Best(state.x, multipliers, found.violations, marks), logbook.best),
+        penalty_weight=where(competes, weight, logbook.penalty_weight),
+    )
+    return with_entry(logbook, History(state.epochs, found.objective, found.violation, found.phi))
+
+
+def is_gross(violation: Array, distance: Array, typical: Array, tol: Array) -> Array:
+    """`distance` is the violation in scaled units."""
+    return (violation > tol) & (distance > constants.GROSS_VIOLATION * typical)
+
+
+def beats(new: Marks, old: Marks) -> Array:
+    """In both the objective and the violation."""
+    return (new.objective < old.objective) & (new.violation < old.violation)
+
+
+def error_of(marks: Marks) -> Array:
+    return largest([marks.violation, marks.stationarity, marks.gap])
+
+
+def _is_better(new: Marks, old: Marks, weight: Array) -> Array:
+    """`weight` is the price of a unit of violation."""
+    cheaper = new.objective + weight * new.violation <= old.objective + weight * old.violation
+    errors = error_of(new), error_of(old)
+    better = where(jnp.minimum(*errors) < constants.NEARLY_SOLVED, jnp.less(*errors), cheaper)
+    return where(new.gross == old.gross, better, old.gross)
+
+
+def with_entry(logbook: Logbook, entry: History) -> Logbook:
+    """Append to the history or, if its last entry is too recent, replace that."""
+    epoch, slots = entry.epoch, constants.HISTORY_SLOTS
+    new = (epoch >= logbook.next_entry) & (logbook.entries < slots)
+    entries = logbook.entries + new.astype(np.int32)
+    spaced = (epoch.astype(entry.phi.dtype) * constants.HISTORY_SPACING).astype(np.int32)
+    later = where(entries < slots // 2, epoch, spaced) + 1
+    history = choose(jnp.arange(slots, dtype=np.int32) == entries - 1, entry, logbook.history)
+    return logbook._replace(
+        history=history, entries=entries, next_entry=where(new, later, logbook.next_entry)
+    )

@@ -1,0 +1,112 @@
+"""A second opinion on a certificate, from plain values of the functions as the user wrote them.
+
+A certificate is built from slopes and shares the solver's mistakes. Values do not.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._problem.noise import noise
+from ..._problem.passes import Passes
+from ..._problem.result import Doubt
+from ..._problem.rows import Block
+from ..._tracing.context import on_this_device
+from .. import constants
+from ..arrays import finite_part, reduced, total, where
+from ..merit.model import Model
+from ..state import State
+from ..systems.matrix_free import conjugate_gradients
+from .certificates import Certificate
+
+
+def plain_values(term: Passes, points: Array, block: Block) -> Array:
+    """At each point, a constraint's rows, or what each row adds to the objective."""
+
+    def at(x: Array) -> Array:
+        rows = term.rows(x, block)
+        return block.masked(rows) if term.rows.is_constraint else term.rows.costs(rows, block)
+
+    # A sparse product with several vectors at once would need several copies of the matrix.
+    points = on_this_device(points)
+    return lax.map(at, points) if term.rows.sparse else jax.vmap(at)(points)
+
+
+def doubt_about(model: Model, state: State, found: Certificate, solved: Array, tol: Array) -> Array:
+    """The `Doubt` that values cast on the claim that x is `solved`, or else on `INFEASIBLE`.
+
+    Either rests on a plane that lies below a Lagrangian. Probes on both sides of x look for values
+    beneath it. One further out, where x may have been heading, takes the plane for level. Probes
+    within rounding of x show how far values can be trusted at all.
+    """
+    merit, scales, x = model.merit, state.scales, state.x
+    margin = constants.STAKED_MARGIN * found.farkas.margin
+    stake = where(solved, tol * found.size, margin)
+    longest = scales.distance * where(solved, jnp.sqrt(tol), 1)
+    longest = jnp.minimum(longest, jnp.sqrt(constants.PROBE_STAKES[0] * stake / found.curvature))
+    reach = jnp.fmin(np.array(constants.PROBE_STAKES, x.dtype) * stake / found.gross_force, longest)
+
+    # x itself, the probe further out, those on both sides, and those within rounding.
+    count, jitters = len(reach), constants.ROUNDING_PROBES
+    signs = np.sign(np.arange(2 * count) % 2 - 0.5).astype(x.dtype)
+    lengths = jnp.pad(jnp.repeat(reach, 2) * signs, (2, jitters))[:, None]
+    salts = np.r_[0, 0, np.arange(2 * count) // 2, count + np.arange(jitters)].astype(np.int32)
+    shares = np.r_[0, constants.OUTWARD, np.zeros(2 * count + jitters)].astype(x.dtype)[:, None]
+    is_near = (np.arange(len(salts)) >= 2 + 2 * count)[:, None]
+    directions = jax.vmap(functools.partial(noise, x.shape, x.dtype))(salts)
+    moves = where(is_near, merit.precision.eps * x[None], lengths * scales.units[None]) * directions
+    points = x[None] + (shares * x[None] + moves)
+    if merit.domain.restricts:
+        # A function need not be convex, or even defined, outside the domain.
+        is_free = is_near | (np.arange(len(salts)) == 0)[:, None]
+        points = where(is_free, points, jax.vmap(merit.domain.inside)(points))
+
+    objective, pressed = _sums(model, points)
+    pushes = (own.residual for own in model.parts if own.part.term and own.part.is_constraint)
+    slope = where(solved, found.slope, total(pushes, jnp.zeros_like(x)))
+    level = where(solved, found.residual, 0)
+    planes = ((points - x[None]) * (slope[None] - (shares > 0).astype(x.dtype) * level[None])).sum(axis=1)
+    values = where(solved, objective, 0) + pressed
+    above = finite_part(values - values[0] - planes)
+    dip, blur = reduced(peaks=[where(is_near[:, 0], 0, -above), where(is_near[:, 0], abs(above), 0)])
+
+    coarse = constants.TRUSTED_BLUR * where(solved, tol * (1 + abs(found.objective)), margin)
+    differs = solved & ~(abs(objective[0] - found.objective) <= coarse)
+    slack = stake + where(solved, found.duality_gap, 0) + constants.BLUR_MARGIN * blur
+    doubt = where(dip > slack, np.int32(Doubt.VALUES), np.int32(Doubt.NONE))
+    return where((blur > coarse) | differs, np.int32(Doubt.ROUNDING), doubt)
+
+
+def _sums(model: Model, points: Array) -> list[Array]:
+    """At each point, the objective, and Σ u·row over the constraints."""
+
+    def on_block(term: Passes, block: Block) -> tuple[Array, None]:
+        values = plain_values(term, points, block)
+        if block.extra is not None:
+            values = jnp.where(block.extra[None] != 0, block.extra[None] * values, 0)
+        return values.sum(axis=(1, 2)), None
+
+    sums = [jnp.zeros(len(points), points.dtype)] * 2
+    for part, own in zip(model.merit.terms, model.parts, strict=False):
+        u = own.multipliers[-1][..., 0] if part.is_constraint else None
+        found, _ = part.term.map(functools.partial(on_block, part.term), u, len(points))
+        sums[part.is_constraint] += found
+    return sums
+
+
+def curves_down(model: Model) -> Array:
+    """Whether conjugate gradients on the Lagrangian's Hessian meet a direction that curves down.
+
+    The Hessian is scaled to a unit diagonal, roughly, and shifted by more than its rounding error.
+    """
+    precision, x = model.merit.precision, model.x
+    diagonal = model.curvature_diagonal + precision.half_digits * model.natural_curvature / model.units**2
+
+    def times(direction: Array) -> Array:
+        return model.curvature(direction) + precision.loose * diagonal * direction
+
+    first, share = noise(x.shape, x.dtype) * jnp.sqrt(diagonal), precision.half_digits**0.5
+    return ~conjugate_gradients(times, first, diagonal, share, constants.MOST_CONVEXITY_STEPS).curved_up
