@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import importlib.util
 import inspect
 import re
@@ -6,6 +7,8 @@ import subprocess
 import sys
 import typing
 from pathlib import Path
+
+import pytest
 
 import airig_jax as airig
 
@@ -20,8 +23,8 @@ LAYERS = {
 }
 
 
-def imported_modules(path):
-    package = ".".join(path.parent.relative_to(PACKAGE.parent).parts)
+def imported_modules(path, root=PACKAGE):
+    package = ".".join(path.parent.relative_to(root.parent).parts)
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -40,6 +43,57 @@ def test_imports_point_downward():
             if root == "airig_jax" and LAYERS.get(part, 1) < layer:
                 upward.append(f"{path.name} imports {module}")
     assert not upward
+
+
+def imported_files(path, root):
+    """The package's own, wherever in the file the import stands."""
+    for module in imported_modules(path, root):
+        name, *parts = module.split(".")
+        places = (root.joinpath(*parts[:end]) for end in range(len(parts), -1, -1))
+        files = (f for p in places for f in (p / "__init__.py", p.with_suffix(".py")))
+        if name == root.name:
+            yield next(file for file in files if file.exists())
+
+
+def circle_in(root):
+    """Among the files and folders that one folder holds. Any circle of files shows as such."""
+    graph = graphlib.TopologicalSorter()
+    for path in root.rglob("*.py"):
+        for target in set(imported_files(path, root)) - {path}:
+            chains = ([*reversed(file.parents), file] for file in (path, target))
+            graph.add(*next((a, b) for a, b in zip(*chains, strict=False) if a != b))
+    try:
+        graph.prepare()
+    except graphlib.CycleError as error:
+        return {place.relative_to(root).as_posix() for place in error.args[1]}
+    return set()
+
+
+def test_no_file_and_no_folder_imports_in_a_circle():
+    assert circle_in(PACKAGE) == set()
+
+
+@pytest.mark.parametrize(
+    ("closing", "circle"),
+    [
+        ("import os", set()),
+        ("from . import second", {"inner/deep/first.py", "inner/deep/second.py"}),
+        ("def f():\n    from ..loose import name", {"inner/deep", "inner/loose.py"}),
+        ("if TYPE_CHECKING:\n    import sample.top", {"inner", "top.py"}),
+    ],
+)
+def test_a_circle_is_found(closing, circle, tmp_path):
+    sources = {
+        "top.py": "from .inner import loose",
+        "inner/loose.py": "from .deep.third import name",
+        "inner/deep/first.py": closing,
+        "inner/deep/second.py": "from .first import name",
+        "inner/deep/third.py": "",
+    }
+    (tmp_path / "sample/inner/deep").mkdir(parents=True)
+    for name, source in sources.items():
+        (tmp_path / "sample" / name).write_text(source)
+    assert circle_in(tmp_path / "sample") == circle
 
 
 def test_importing_every_name_changes_no_setting_and_loads_no_application_library():
