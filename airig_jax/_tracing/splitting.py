@@ -43,10 +43,6 @@ class Split:
     curved: bool  # the back is, apart from its kinks
 
     @property
-    def piecewise_affine(self) -> bool:
-        return not self.curved and not any(map(self.is_round, self.kinks))
-
-    @property
     def adds_its_kinks(self) -> bool:
         """Whether it is affine in its kinks, none of which holds another."""
         late = reached(self.whole.body.ops, (op.outputs[0] for op in self.kinks))

@@ -10,9 +10,7 @@ from jax import lax
 import airig_jax as airig
 from airig_jax._problem.bound import BoundProblem
 from airig_jax._problem.problem import prepare
-from airig_jax._problem.trees import replace
-from airig_jax._solve.kink_plan import first_plan
-from airig_jax._solve.lagrangian import Lagrangian
+from airig_jax._solve.merit.merit import Merit
 
 rng = np.random.default_rng(0)
 X, RECORDS, WEIGHTS = rng.normal(size=6), rng.normal(size=(5, 6)), rng.uniform(1, 2, 6)
@@ -71,6 +69,14 @@ def kinks(fn):
     return BoundProblem(prepared(fn)).terms[0].rows.kinks
 
 
+def cut_rows(problem):
+    """At X, by way of the fronts and the back."""
+    merit = Merit(problem)
+    (part,), (leaves,) = merit.parts, merit.leaves(jnp.asarray(X))
+    signs = [jnp.ones(s.scalars) if i in part.choices else None for i, s in enumerate(part.sites)]
+    return part.exact(leaves, signs)
+
+
 @pytest.mark.parametrize("name", RECOGNISED)
 def test_a_recognised_function_keeps_its_values(name):
     fn, shapes = RECOGNISED[name]
@@ -80,9 +86,8 @@ def test_a_recognised_function_keeps_its_values(name):
 
     @jax.jit
     def both(problem):
-        (term,) = Lagrangian(problem).kinked
         whole = jax.vmap(fn)(jnp.asarray(RECORDS * X[None])).reshape(5, -1)
-        return term.exact([group.rows(X) for group in term.groups]), whole
+        return cut_rows(problem), whole
 
     np.testing.assert_allclose(*both(prepared(fn)), rtol=1e-13)
 
@@ -98,20 +103,20 @@ def test_other_kinks_are_named(name):
 
 
 @pytest.mark.parametrize(
-    ("fn", "kinds"),
+    ("fn", "added"),
     [
-        (lambda x, r: 0.1 * jax.nn.relu(1 - r @ x), ["Cost", "Hinge"]),
-        (lambda x, r: (r @ x) ** 2 + jnp.abs(x).mean() / 3, ["Cost", "Absolute"]),
-        (lambda x, r: r - jnp.minimum(0, r @ x) + 2 * jnp.abs(x), ["Cost", "Hinge", "Absolute"]),
-        (lambda x, r: -0.1 * jnp.abs(r @ x), ["Cost"]),
-        (lambda x, r: jnp.maximum(r @ x, -1e9), ["Cost"]),
-        (lambda x, r: r[0] * jnp.abs(x), ["Cost"]),
-        (lambda x, r: jnp.abs(x).sum() ** 2, ["Cost"]),
+        (lambda x, r: 0.1 * jax.nn.relu(1 - r @ x), True),
+        (lambda x, r: r - jnp.minimum(0, r @ x) + 2 * jnp.abs(x), True),
+        (lambda x, r: -0.1 * jnp.abs(r @ x), True),
+        (lambda x, r: jnp.maximum(r @ x, -1e9), True),
+        (lambda x, r: r[0] * jnp.abs(x), True),
+        (lambda x, r: (r @ x) ** 2 + jnp.abs(x).mean() / 3, True),
+        (lambda x, r: jnp.abs(x).sum() ** 2, False),
+        (lambda x, r: jnp.abs(r * x).max(), False),
     ],
 )
-def test_kinks_that_a_cost_only_adds_up_become_terms(fn, kinds):
+def test_whether_a_cost_only_adds_up_its_kinks(fn, added):
     problem = prepare(airig.Problem(airig.Cost(fn, RECORDS)), X)[0]
-    bound = BoundProblem(replace(problem, _plan=first_plan(BoundProblem(problem), wakes=True)))
-    assert [term.rows.kind.__name__ for term in bound.terms] == kinds
+    assert BoundProblem(problem).terms[0].rows.kinks.split.adds_its_kinks == added
     total = sum(np.sum(fn(X, record)) for record in RECORDS)
-    np.testing.assert_allclose(jax.jit(bound.measure)(X).objective, total, rtol=1e-13)
+    np.testing.assert_allclose(jax.jit(cut_rows)(problem).sum(), total, rtol=1e-13)

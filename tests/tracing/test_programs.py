@@ -5,7 +5,6 @@ import jax
 import numpy as np
 
 from airig_jax._tracing import programs
-from airig_jax._tracing.closures import with_closure
 from airig_jax._tracing.context import on_host
 from airig_jax._tracing.programs import Programs, compiled
 
@@ -42,13 +41,3 @@ def test_on_host():
     for transform in (lambda f: f, jax.jit, jax.vmap, jax.jacfwd):
         transform(lambda x: (seen.append(on_host()), x)[1])(np.ones(1))
     assert seen == [True, False, False, False]
-
-
-def test_a_closure_becomes_an_argument():
-    @jax.jit
-    def swapped(a, b):
-        call, closure = with_closure(lambda x: a * x + np.ones(2), b)
-        assert len(closure) == 1
-        return call([b], b)
-
-    np.testing.assert_array_equal(swapped(2.0, 3.0), [10, 10])
