@@ -40,18 +40,6 @@ def compilations():
 
 
 @pytest.fixture
-def passes_run(monkeypatch):
-    """A list that gains the name of each compiled pass that `solve` runs."""
-    from airig_jax._solve.lagrangian import Lagrangian
-
-    names, run = [], Lagrangian.run
-    monkeypatch.setattr(
-        Lagrangian, "run", lambda s, f, *a, **k: names.append(f.__name__) or run(s, f, *a, **k)
-    )
-    return names
-
-
-@pytest.fixture
 def forced(monkeypatch):
     """Sets constants, which the compiled programs of other tests must not share."""
     from airig_jax._tracing import programs

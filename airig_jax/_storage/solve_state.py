@@ -14,6 +14,7 @@ from .._problem.problem import Problem
 from .._problem.result import History, Work
 from .._problem.trees import require_like
 from .._solve.constants import HISTORY_SLOTS
+from .._solve.merit.domain import BOUNDS, PLANES
 from .._solve.merit.merit import Merit
 from .._solve.merit.parts import Part, Site
 from .._solve.merit.terms import TermPart
@@ -43,7 +44,7 @@ def as_arrays(sealed_state: SolveState, problem: Problem) -> Arrays:
     pairs = zip(_sites(Merit(problem)), core.multipliers, strict=True)
     stable = {
         "x": core.x,
-        "multipliers": {site.name: _stored(part, site, u) for (part, site), u in pairs},
+        "multipliers": {_name(site): _stored(part, site, u) for (part, site), u in pairs},
         "rho": core.warm * state.path.force / state.path.width,
         "guarded": state.path.dropped == 0,
         "slope": core.slope,
@@ -75,15 +76,20 @@ def _sites(merit: Merit) -> list[tuple[Part, Site]]:
     return [(part, site) for part in merit.parts for site in part.sites]
 
 
-def _is_kink(part: Part, site: Site) -> bool:
+def _is_kink(site: Site) -> bool:
     return ".kink" in site.name
+
+
+def _name(site: Site) -> str:
+    """Older files hold numbers under a kink's own name that need not be slopes of it."""
+    return site.name.replace(".kink", ".slope")
 
 
 def _stored(part: Part, site: Site, u: np.ndarray) -> np.ndarray:
     """A row's multiplier is stored as the user sees it, and no padding is."""
-    if isinstance(part, TermPart) and not _is_kink(part, site):
+    if isinstance(part, TermPart) and not _is_kink(site):
         u = np.asarray(part.public(u))
-    elif site.name in ("bounds", "planes"):
+    elif site.name in (BOUNDS, PLANES):
         u = u[..., 0]
     return u if site.owner is None else site.owner.without_padding(u)
 
@@ -101,13 +107,13 @@ def _core(arrays: Arrays, merit: Merit) -> Core:
     multipliers = []
     for part, site in _sites(merit):
         u = sets.get(site.name, np.zeros(site.shape, merit.dtype))
-        name, like = f"multipliers.{site.name}", _stored(part, site, u)
+        name, like = f"multipliers.{_name(site)}", _stored(part, site, u)
         # Another version may find other kinks.
         given = arrays.get(f"core.{name}")
-        if given is not None and not (_is_kink(part, site) and given.shape != like.shape):
+        if given is not None and not (_is_kink(site) and given.shape != like.shape):
             u = stored(name, like)
             u = u if site.owner is None else site.owner.with_padding(u)
-            is_row = isinstance(part, TermPart) and not _is_kink(part, site)
+            is_row = isinstance(part, TermPart) and not _is_kink(site)
             u = (part.private(u) if is_row else u).reshape(site.shape)
         multipliers.append(u)
 

@@ -10,8 +10,11 @@ import scipy.sparse
 from jax.sharding import Mesh
 
 import airig_jax as airig
-from airig_jax._solve.state import opened
+from airig_jax._problem.problem import prepare
+from airig_jax._solve.merit.merit import Merit
+from airig_jax._solve.state import Survey, opened
 from tests.fixtures import stored
+from tests.solve.families import assert_solved
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 # Exact in binary, so that the fixtures' fingerprints hold on every machine.
@@ -98,8 +101,8 @@ def on_mesh(problem, devices):
     "change",
     [
         lambda: (altered("state", {"exact": {"revision": 0}}), problem()),
-        lambda: (altered("state", without=lambda name: "exact.inner" in name), problem()),
-        lambda: (altered("state", **{"exact.point.x": np.zeros(7)}), problem()),
+        lambda: (altered("state", without=lambda name: "exact.path" in name), problem()),
+        lambda: (altered("state", **{"exact.x": np.zeros(7)}), problem()),
         lambda: ("state", problem(agents=2)),
         lambda: ("state", on_mesh(problem(), 3)),
     ],
@@ -111,10 +114,9 @@ def test_a_solve_goes_on_from_the_core_when_the_exact_block_does_not_fit(change)
     path, other = change()
     state = airig.load_state(path, other, X0)
     before, after = opened(stopped.state), opened(state)
-    assert after.scales.distance == 0 and before.subproblem.multipliers[1].any()
-    chex.assert_trees_all_equal(
-        *((s.point.x, s.subproblem[:2], s.work, s.logbook.history) for s in (before, after))
-    )
+    assert after.course.survey == Survey.WARM and before.multipliers[1].any()
+    chex.assert_trees_all_equal(*((s.x, s.work, s.logbook.history) for s in (before, after)))
+    chex.assert_trees_all_close(before.multipliers, after.multipliers, atol=1e-14)
     resumed = airig.solve(other, X0, state=state)
     assert_optimal(resumed)
     np.testing.assert_array_equal(
@@ -152,14 +154,14 @@ def test_version_1_keeps_its_point_multipliers_work_and_history(name):
     state = opened(loaded := airig.load_state(path, given, x0))
     with np.load(path) as old:
         source = "state." if old["state.status"] < 0 else "state.best."
-        np.testing.assert_allclose(state.point.x, old[source + "x"], atol=1e-2)
-        np.testing.assert_array_equal(
-            state.subproblem.multipliers[0], old[source + "multipliers.rows.0"]
-        )
+        np.testing.assert_allclose(state.x, old[source + "x"], atol=1e-2)
+        hinge = Merit(prepare(given, x0)[0]).terms[1]
+        rows = hinge.public(state.multipliers[0]), old[source + "multipliers.rows.0"]
+        np.testing.assert_allclose(*map(hinge.term.without_padding, rows), atol=1e-14)
         np.testing.assert_array_equal(
             state.logbook.history.objective, old["state.history.objective"]
         )
-        assert state.subproblem.rho == old["state.penalty"]
+        assert state.course.survey == Survey.WARM
         assert state.work.newton_steps == old["state.work.newton_steps"] > 0
     resumed, cold = airig.solve(given, x0, state=loaded), airig.solve(given, x0)
     assert (
@@ -176,6 +178,42 @@ def test_checkpoints_of_format_version_2_resume():
     )
     assert resumed.success and resumed.epochs > 20
     np.testing.assert_allclose(resumed.objective, airig.solve(given, x0).objective, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "epochs", "optimum"),
+    [
+        ("sharded", 12, 51.222235),
+        ("kinks", 24, 37.516531),
+        ("guarded", 30, -14.270588),
+        ("chain", 18, 608.779907),
+    ],
+)
+def test_version_2_from_an_earlier_solver_goes_on_to_the_optimum(name, epochs, optimum):
+    given, x0 = stored.VERSION_2[name]()
+    state = airig.load_state(FIXTURES / f"checkpoint-v2-{name}.npz", given, x0)
+    assert state.epochs == epochs
+    resumed = airig.solve(given, x0, state=state)
+    assert_solved(resumed, optimum)
+    assert resumed.epochs > epochs
+
+
+def test_version_2_of_run_goes_on_with_the_same_iterates():
+    given, x0 = stored.with_sets()
+    state = airig.load_state(FIXTURES / "checkpoint-v2-run.npz", given, x0, METHOD)
+    resumed = airig.run(given, x0, METHOD, 7, state=state)
+    chex.assert_trees_all_close(resumed.x, airig.run(given, x0, METHOD, 10).x, rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["sets", "kinks", "guarded"])
+def test_the_core_holds_the_multipliers_of_every_kind_of_corner(name):
+    given, x0 = stored.VERSION_2[name]()
+    stopped = airig.solve(given, x0, max_epochs=12)
+    airig.save_state("state", stopped.state, given, x0)
+    state = airig.load_state(altered("state", {"exact": None}), given, x0)
+    multipliers = (opened(each).multipliers for each in (stopped.state, state))
+    chex.assert_trees_all_close(*multipliers, atol=1e-14)
+    assert_solved(airig.solve(given, x0, state=state), float(airig.solve(given, x0).objective))
 
 
 def test_a_methods_memory_is_kept():
