@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import sklearn.svm
 
-from airig_jax._app.compare import command
+from airig_jax._app.cli import comparison as command
 from airig_jax._app.compare.experiment import Curve, Experiment, Run
 from airig_jax._app.compare.figure import FLOOR, draw
 from airig_jax._app.compare.report import as_json, as_table
@@ -96,7 +96,7 @@ def test_bad_flags_are_refused_before_any_work(flags):
 
 
 def test_the_flags_load_nothing_heavy():
-    code = "import sys, airig_jax._app.compare.command; sys.exit('numpy' in sys.modules)"
+    code = "import sys, airig_jax._app.cli.comparison; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

@@ -5,8 +5,8 @@ import math
 from typing import Any, NoReturn
 
 from ... import __version__
-from ..compare import command as compare
 from ..files import add_read_options, printable
+from . import comparison
 
 AIRIG_EPOCHS, SOLVE_EPOCHS, TUNE_EPOCHS = 1000, 20_000, 100
 _MOST_EPOCHS = 10**9
@@ -36,7 +36,7 @@ def build_parser() -> argparse.ArgumentParser:
         (
             "compare",
             "race aIR-IG against projected methods, as its paper does",
-            compare.add_arguments,
+            comparison.add_arguments,
         ),
     ]:
         description = f"{summary[0].upper()}{summary[1:]}."

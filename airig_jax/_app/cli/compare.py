@@ -2,10 +2,10 @@
 
 import argparse
 
-from ..compare import command
+from . import comparison
 from .runtime import jax_session
 
 
 def execute(args: argparse.Namespace) -> int:
     with jax_session(cache=False):
-        return command.execute(args)
+        return comparison.execute(args)

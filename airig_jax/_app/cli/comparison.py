@@ -43,12 +43,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ..._baselines.qp import require_solvers
-    from ..cli import plots
-    from ..cli.output import check_outputs
-    from .experiment import CANDIDATES, SOLVE, Experiment, Run
-    from .figure import draw
-    from .report import as_json, as_table
-    from .svm import AGENTS
+    from ..compare.experiment import CANDIDATES, SOLVE, Experiment, Run
+    from ..compare.figure import draw
+    from ..compare.report import as_json, as_table
+    from ..compare.svm import AGENTS
+    from . import plots
+    from .output import check_outputs
 
     _check(args, AGENTS)
     check_outputs({"--plot": str(args.plot)}, [])
