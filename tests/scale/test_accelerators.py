@@ -28,7 +28,7 @@ PROGRAMS = {
     "solve": lambda: airig.solve(problem_of(slice(103), slice(5), 7), X32).x,
     "matrix-free solve": lambda: solved_by("matrix-free", WIDE, WIDE_X32),
     "banded solve": lambda: solved_by("sparse", CHAIN, np.zeros(2000, np.float32)),
-    "working sets": lambda: solved_by("dense", TALL[0], jax.tree.map(np.float32, TALL[1])),
+    "many rows": lambda: solved_by("dense", TALL[0], jax.tree.map(np.float32, TALL[1])),
 }
 
 
@@ -50,8 +50,6 @@ def test_programs_export_in_float32_with_full_precision_and_no_callback(name, as
     assert not re.search(r"tensor<[\dx]+xf64>", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in product for product in products)
-    if name in ("solve", "working sets"):  # a small problem holds nothing that draws
-        assert bool(re.search("top_?k", text)) == (name == "working sets")
 
 
 def test_the_loops_for_accelerators_reach_the_same_optimum(as_if_on_a_gpu):

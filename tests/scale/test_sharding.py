@@ -45,7 +45,7 @@ def test_solve_on_sparse_records_reaches_the_same_optimum_and_multipliers(caplog
     assert_solved(result, float(single.objective))
     assert single.multipliers[0].max() > 0.1
     np.testing.assert_allclose(result.multipliers[0], single.multipliers[0], atol=1e-3)
-    held = opened(result.state).subproblem.multipliers[0], sharded.objective[1].data[1]
+    held = opened(result.state).multipliers[0], sharded.objective[1].data[1]
     assert [{len(shard.data) for shard in array.addressable_shards} for array in held] == [{30}] * 2
 
 
