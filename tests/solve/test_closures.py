@@ -96,7 +96,7 @@ def test_fresh_lambdas_compile_once_and_leave_nothing_behind(compilations):
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
 def test_a_closed_over_array_is_an_argument_of_every_program(wrap, monkeypatch):
-    A = np.random.default_rng(0).normal(size=(50_000, 4))
+    A = np.random.default_rng(0).normal(size=(200_000, 4))
     problem = Problem(Cost(wrap(lambda x: jnp.mean((A @ x - 1) ** 2))))
     sizes, call = [], Programs.call
 
