@@ -14,6 +14,7 @@ from airig_jax._solve.merit.merit import Merit
 from airig_jax._solve.merit.model import Model
 from airig_jax._solve.start import cold_core, first_state
 from airig_jax._solve.state import Phase
+from airig_jax._solve.systems.dense import Dense
 from airig_jax._solve.verdicts.logbook import noted, with_entry
 
 rng = np.random.default_rng(0)
@@ -63,17 +64,20 @@ def test_with_the_slopes_for_multipliers_the_newton_matrix_is_the_hessian(name):
     @jax.jit
     def around(problem, x):
         merit = Merit(problem)
-        state = examined(merit, first(merit, x), TOL, np.True_)[0]
+        state, system = examined(merit, first(merit, x), TOL, np.True_)[0], Dense(merit)
 
         def at(x):
             moved = state._replace(x=x)
             model = Model(merit, moved, merit.leaves(x), merit.roundings(state, TOL))
-            return model.gradient(), model.product(jnp.asarray(direction))
+            product = model.product(jnp.asarray(direction))
+            solved = system.factor(model, jnp.ones(5), np.True_).solve(product + direction, 1)[0]
+            return model.gradient(), product, solved
 
         return jax.lax.map(at, 2 * x[None] + step * np.outer([1, 0, -1], direction))
 
-    gradients, products = jax.device_get(around(*prepare(PROBLEMS[name], X)))
+    gradients, products, solved = jax.device_get(around(*prepare(PROBLEMS[name], X)))
     np.testing.assert_allclose(products[1], (gradients[0] - gradients[2]) / (2 * step), rtol=1e-5)
+    np.testing.assert_allclose(solved[1], direction, rtol=1e-8)
 
 
 # Units and certificates
