@@ -36,7 +36,7 @@ def reads_job(work: Workload) -> Job:
     are not those of other solves, so it needs a process of its own.
     """
     from airig_jax._problem.rows import Block, Rows
-    from airig_jax._solve import derivatives
+    from airig_jax._solve.systems import dense
 
     counts: list[int] = []
 
@@ -52,7 +52,7 @@ def reads_job(work: Workload) -> Job:
         counts.clear()
         with (
             mock.patch.object(Rows, "__call__", counting(Rows.__call__)),
-            mock.patch.object(derivatives, "_jacobian", counting(derivatives._jacobian)),
+            mock.patch.object(dense, "_jacobian", counting(dense._jacobian)),
         ):
             airig.solve(work.problem, work.x0)
         jax.effects_barrier()

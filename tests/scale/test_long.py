@@ -11,9 +11,9 @@ import scipy.sparse
 import airig_jax as airig
 from airig_jax._problem.bound import BoundProblem
 from airig_jax._problem.problem import prepare
-from airig_jax._solve import bands, orderings
-from airig_jax._solve.couplings import Couplings
-from airig_jax._solve.system_plan import plan_for
+from airig_jax._solve.systems import bands, orderings
+from airig_jax._solve.systems.couplings import Couplings
+from airig_jax._solve.systems.plan import plan_for
 from benchmarks.chains import CHAINS
 from benchmarks.peers import by_clarabel
 from benchmarks.workloads import flat
@@ -29,8 +29,8 @@ X, LEVEL = cp.Variable(N), cp.Variable()
 SQUARES = cp.sum_squares(X - Y) / 2
 
 
-def plan(problem, x0=ZERO, in_python=True):
-    return plan_for(BoundProblem(prepare(problem, x0)[0]), in_python)
+def plan(problem, x0=ZERO, on_host=True):
+    return plan_for(BoundProblem(prepare(problem, x0)[0]), on_host)
 
 
 def assert_sparse(result, optimum, **options):
@@ -140,9 +140,9 @@ def test_a_checkpoint_goes_on_exactly(tmp_path):
 
 
 def test_the_system_is_chosen_by_its_cost():
-    def kind(n, row, in_python=True):
+    def kind(n, row, on_host=True):
         problem = airig.Problem(airig.Cost(lambda x: x @ x), airig.Inequality(row))
-        return plan(problem, np.zeros(n), in_python).kind
+        return plan(problem, np.zeros(n), on_host).kind
 
     def centred(x):
         return x - x.mean()

@@ -14,10 +14,10 @@ import pytest
 
 import airig_jax as airig
 from airig_jax._problem import passes
-from airig_jax._problem.problem import prepare
-from airig_jax._solve import constants, curvature, derivatives
-from airig_jax._solve.lagrangian import Lagrangian
-from tests.solve.families import assert_solved, labelled, qcqp, random_qcqp, start
+from airig_jax._solve import constants
+from airig_jax._solve.merit import directions
+from airig_jax._solve.systems import dense
+from tests.solve.families import allow_no_factor, assert_solved, labelled, qcqp, random_qcqp, start
 
 FEATURES, LABELS = labelled(301, 4)
 CENTRES = np.random.default_rng(1).normal(size=(203, 4))
@@ -62,35 +62,43 @@ def test_the_host_and_a_program_take_the_same_steps(optimum):
     assert jax.tree.structure(on_host) == jax.tree.structure(in_one)
 
 
-def test_the_host_compiles_only_what_it_reaches(passes_run):
-    airig.solve(PROBLEM, np.zeros(4), max_epochs=1, polish=False)
-    assert "_epochs" in passes_run and "row_curvature" not in passes_run
-    passes_run.clear()
-    airig.solve(PROBLEM, np.zeros(4))
-    assert "row_curvature" in passes_run and "_epochs" not in passes_run
+@pytest.mark.parametrize("system", ["dense", "sparse", "matrix-free"])
+@pytest.mark.parametrize("jitted", [False, True])
+def test_every_linear_system_gives_the_same_answer(optimum, system, jitted, monkeypatch):
+    expected = airig.solve(PROBLEM, np.zeros(4))
+    if system != "dense":
+        allow_no_factor(monkeypatch)
+    if system == "sparse":
+        monkeypatch.setattr(constants, "WORTH_A_SEARCH", 0)
+        monkeypatch.setattr(constants, "MOST_BORDER", 1000)
+
+    def solve(problem):
+        return airig.solve(problem, np.zeros(4))
+
+    result = (jax.jit(solve) if jitted else solve)(PROBLEM)
+    assert_solved(result, optimum)
+    assert result.work.system == system
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-4)
+    np.testing.assert_allclose(result.multipliers[0], expected.multipliers[0], atol=1e-3)
 
 
-def test_jacobians_as_passes_over_chunks_of_records(optimum, forced):
-    forced(constants, "LARGEST_JACOBIAN", 0)
-    forced(constants, "LARGEST_FIXED_JACOBIAN", 0)
+def test_airig_runs_before_the_newton_steps_or_instead_of_them(optimum):
+    first = airig.solve(PROBLEM, np.zeros(4), airig_epochs=20)
+    assert_solved(first, optimum)
+    assert first.work.airig_epochs == 20 and first.work.newton_steps > 0
+    alone = airig.solve(PROBLEM, np.zeros(4), polish=False, max_epochs=2000)
+    assert alone.work.newton_steps == 0 and alone.violation <= 1e-2
+    np.testing.assert_allclose(alone.objective, optimum, rtol=1e-2)
+
+
+def test_passes_over_chunks_of_records_and_of_directions(optimum, forced):
     forced(passes, "_PASS_ENTRIES", 600)
-    forced(derivatives, "_CHUNK_ENTRIES", 8)
-    forced(derivatives, "_FEW_PRODUCTS", 0)
-    forced(derivatives, "_GATHERED_ENTRIES", 100)
+    forced(directions, "_BATCH_ENTRIES", 8)
+    forced(dense, "_FEW_PRODUCTS", 0)
     chunked, in_chunks = [], passes._in_chunks
     forced(passes, "_in_chunks", lambda *a: chunked.append(a[2]) or in_chunks(*a))
     assert_solved(airig.solve(PROBLEM, np.zeros(4)), optimum)
     assert max(chunked) > 2
-
-
-def test_a_sampled_hessian_is_unbiased_and_reaches_the_optimum(optimum, forced):
-    forced(constants, "COSTLY_HESSIAN", 0)
-    forced(constants, "SAMPLE_ENTRIES", 24)
-    assert_solved(airig.solve(PROBLEM, np.zeros(4)), optimum)
-    lagrangian = Lagrangian(prepare(PROBLEM, np.zeros(4))[0])
-    sample, whole = (curvature.cost_matrix(lagrangian, np.zeros(4), np.int32(k)) for k in (0, 2))
-    np.testing.assert_allclose(whole, FEATURES.T @ FEATURES / 4)
-    assert 0.01 < np.linalg.norm(sample - whole) / np.linalg.norm(whole) < 0.4
 
 
 def test_a_program_needs_no_promotion_of_types():

@@ -1,4 +1,4 @@
-"""Problems with so many rows that the steps are taken on samples of them."""
+"""Problems with far more rows than variables."""
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,7 @@ import scipy.sparse
 import scipy.special
 
 import airig_jax as airig
-from airig_jax._problem.problem import prepare
-from airig_jax._problem.sparse import SparseMatrix
-from airig_jax._solve import constants, proposals, sampling
-from airig_jax._solve.lagrangian import Lagrangian
+from airig_jax._solve import constants
 from benchmarks.svm_data import lower_bound
 from benchmarks.workloads import labelled, svm_of
 from tests.solve.families import allow_no_factor, assert_solved
@@ -21,8 +18,6 @@ N, D = 9000, 15
 RNG = np.random.default_rng(0)
 FEATURES, LABELS = labelled(RNG, N, D)
 C, LIMITS, ZERO = RNG.normal(size=D), RNG.uniform(1, 2, N), np.zeros(D)
-# Steps on all the data need 60 to 110 passes for these problems.
-FEW_EPOCHS = 40
 
 
 def halfspace(x, record):
@@ -37,54 +32,9 @@ def by_highs(A, b):
     return scipy.optimize.linprog(C, A, b, bounds=(None, None))
 
 
-def assert_quick(result, optimum, **options):
-    assert_solved(result, optimum, **options)
-    assert result.epochs <= FEW_EPOCHS
-
-
 def assert_best_svm(result, weight=0.1, **options):
     x = np.append(*result.x).astype(float)
-    assert_quick(result, lower_bound(FEATURES, LABELS, x, weight), **options)
-
-
-def draw(distances, rarities=None):
-    (term,) = Lagrangian(prepare(lp(FEATURES, LIMITS), ZERO)[0]).capacities
-    claims = sampling.Claims(distances, np.ones(N) if rarities is None else rarities)
-    return lambda salt: sampling.drawn(term, 600, claims, np.False_, salt)
-
-
-def test_a_sample_is_unbiased_and_holds_the_stiff_records_once_each():
-    distances = np.maximum(np.linspace(-0.01, 1, N), 0)
-    samples = list(map(draw(distances), np.arange(100, dtype=np.int32)))
-    for places, weights in samples:
-        assert len(set(places)) == 600
-        np.testing.assert_array_equal(weights[distances[places] == 0], np.ones(90))
-    sums = [weights @ np.exp(-5 * distances[places]) for places, weights in samples]
-    np.testing.assert_allclose(np.mean(sums), np.exp(-5 * distances).sum(), rtol=0.02)
-
-
-def test_a_rare_record_is_drawn_however_many_are_stiff():
-    rarities = np.where(np.arange(N) == 4321, 100.0, 1)
-    samples = map(draw(np.zeros(N), rarities), np.arange(10, dtype=np.int32))
-    assert all(4321 in sample.places for sample in samples)
-
-
-def test_a_program_draws_what_the_host_does():
-    sample = draw(np.abs(FEATURES[:, 0]))
-    host, program = sample(np.int32(3)), jax.jit(draw(jnp.abs(FEATURES[:, 0])))(np.int32(3))
-    order = np.argsort(program.places)
-    np.testing.assert_array_equal(program.places[order], host.places)
-    np.testing.assert_allclose(program.weights[order], host.weights)
-
-
-def test_the_longest_sparse_records_fit_in_a_sample():
-    lengths = np.r_[40, 39, 30, np.arange(97) % 4]
-    dense = np.random.default_rng(0).normal(size=(100, 40)) * (np.arange(40) < lengths[:, None])
-    matrix = jax.device_put(SparseMatrix.from_scipy(scipy.sparse.csr_array(dense)))
-    places = np.array([2, 50, 0, 3, 1, 98])
-    taken = jax.jit(SparseMatrix.take)(matrix, places)
-    np.testing.assert_array_equal(taken.to_scipy().toarray(), dense[places])
-    assert len(taken.owners) < len(matrix.owners)
+    assert_solved(result, lower_bound(FEATURES, LABELS, x, weight), **options)
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
@@ -103,7 +53,7 @@ def test_one_record_decides(rare):
     elif rare == "a deep cut":
         A[777], b[777] = -C, by_highs(A, b).fun / -2
     result, truth = airig.solve(lp(A, b), ZERO), by_highs(A, b)
-    assert_quick(result, truth.fun)
+    assert_solved(result, truth.fun)
     np.testing.assert_allclose(result.multipliers[0], -truth.ineqlin.marginals, atol=1e-4)
 
 
@@ -126,13 +76,13 @@ def test_a_solve_that_is_stopped_goes_on_exactly_and_a_warm_start_is_short():
     assert warm.work.newton_steps < whole.work.newton_steps / 2
 
 
-def test_the_rows_of_a_closed_over_matrix_are_sampled_too():
+def test_the_rows_of_a_closed_over_matrix():
     rows = airig.Inequality(lambda x: FEATURES @ x - LIMITS)
     result = airig.solve(airig.Problem(airig.Cost(lambda x: C @ x), rows), ZERO)
-    assert_quick(result, by_highs(FEATURES, LIMITS).fun)
+    assert_solved(result, by_highs(FEATURES, LIMITS).fun)
 
 
-def test_nonlinear_rows_beside_a_sampled_cost():
+def test_nonlinear_rows_beside_a_cost_on_records():
     def loss(x, record):
         return jax.nn.softplus(-record[1] * (record[0] @ x)) / N
 
@@ -141,7 +91,7 @@ def test_nonlinear_rows_beside_a_sampled_cost():
     x, y = np.asarray(result.x), np.asarray(result.multipliers[0])
     rows = ((x - FEATURES) ** 2).sum(axis=1) - 52
     slope = -LABELS * scipy.special.expit(-LABELS * (FEATURES @ x)) @ FEATURES / N
-    assert result.success and result.epochs <= FEW_EPOCHS and y.max() > 0
+    assert result.success and y.max() > 0
     assert rows.max() <= 1e-6 and y.min() >= 0 and abs(y @ rows) <= 2e-6
     np.testing.assert_allclose(slope + 2 * y @ (x - FEATURES), 0, atol=2e-6)
 
@@ -149,7 +99,7 @@ def test_nonlinear_rows_beside_a_sampled_cost():
 def test_bare_kinks_in_the_rows():
     slabs = airig.Inequality(lambda x, r: jnp.abs(r[0] @ x) - r[1], (FEATURES, LIMITS))
     result = airig.solve(airig.Problem(airig.Cost(lambda x: C @ x), slabs), ZERO)
-    assert_quick(result, by_highs(np.r_[FEATURES, -FEATURES], np.r_[LIMITS, LIMITS]).fun)
+    assert_solved(result, by_highs(np.r_[FEATURES, -FEATURES], np.r_[LIMITS, LIMITS]).fun)
 
 
 def test_records_that_all_limit_one_shared_kink():
@@ -162,12 +112,10 @@ def test_records_that_all_limit_one_shared_kink():
 def test_sparse_records(system, monkeypatch):
     if system == "matrix-free":
         allow_no_factor(monkeypatch)
-    went, drawn = [], proposals.WorkingSet
-    monkeypatch.setattr(proposals, "WorkingSet", lambda *given: went.append(True) or drawn(*given))
     A = FEATURES * (np.abs(FEATURES) > 1)
     result = airig.solve(lp(scipy.sparse.csr_array(A), LIMITS), ZERO)
     assert_solved(result, by_highs(A, LIMITS).fun)
-    assert went and result.work.system == system
+    assert result.work.system == system
 
 
 def test_a_batch_with_a_bare_kink():
@@ -184,11 +132,11 @@ def test_a_batch_with_a_bare_kink():
         assert_best_svm(jax.tree.map(lambda leaf, i=i: leaf[i], results), weight)
 
 
-def test_each_device_draws_its_own_records():
+def test_devices_with_unequal_shares_of_the_records():
     # Seven agents on four devices leave the last with half as many records as the others.
     problem = lp(FEATURES, LIMITS)
     problem = airig.Problem(problem.objective, problem.constraints, agents=7)
     result = airig.solve(airig.shard(problem, jax.make_mesh((4,), ("agents",))), ZERO)
     truth = by_highs(FEATURES, LIMITS)
-    assert_quick(result, truth.fun)
+    assert_solved(result, truth.fun)
     np.testing.assert_allclose(result.multipliers[0], -truth.ineqlin.marginals, atol=1e-4)
