@@ -33,3 +33,11 @@ def noise(shape: tuple[int, ...], dtype: np.dtype, salt: int | Array = 0) -> Arr
     """
     centred = uniform(shape, dtype, salt) - 0.5
     return (centred + (1 - 2 * (centred < 0).astype(dtype))) * 0.8
+
+
+def spread_noise(shape: tuple[int, ...], dtype: np.dtype, salt: int | Array = 0) -> Array:
+    """The same mean and variance, spread evenly.
+
+    Among thousands of differences of two entries, `noise` nearly cancels in every probe for some.
+    """
+    return (uniform(shape, dtype, salt) - 0.5) * 12**0.5
