@@ -108,7 +108,7 @@ class _Run:
 
     def _applied(self, op: Op, scope: Scope) -> Sequence[Array]:
         if op.name == "pow" and op.inputs[0] in self._split.varying:
-            # A smoothed |z| dips below 0, where such a power would be undefined and is flat.
+            # A rounded |z| may dip below 0, where such a power would be undefined and is flat.
             base, power = (scope[variable] for variable in op.inputs)
             flat = (base < 0) & (power >= 1) & (power != jnp.round(power))
             scope = scope | {op.inputs[0]: jnp.where(flat, 0, base)}

@@ -29,13 +29,18 @@ SURVEY_SHARE = 0.1
 
 # --- The step
 
-# The damping is this share of the residual over the distance travelled (Fan and Yuan).
-DAMPING = 1e-4
+# The damping is a share of the residual over the distance travelled (Fan and Yuan). The share falls
+# by this factor after each step that it did not set, from the first to the least.
+FIRST_DAMPING, DAMPING_FALL, LEAST_DAMPING = 0.1, 0.1, 1e-4
 # A step is at most this many times that distance, so that a runaway is seen before it overflows.
 LONGEST_STEP = 1e4
 # The line search ends where ψ's slope is between these shares of the first, as in Wolfe's test.
 STILL_FALLING, ALREADY_RISING = 0.5, 0.3
 MOST_LINE_TRIES = 80
+# A damped direction may end far off, on corners that K did not see. Its search is so much finer.
+FINE_SEARCH = 1e-3
+# One pass over the data finds the gradient and K, and one the line.
+PASSES_PER_STEP = 2
 # A multiplier keeps this share of its distance from the edge of its set.
 KEPT_DISTANCE = 0.03
 # A failed factorisation is tried again with this much more on its diagonal, up to the limit.
@@ -45,23 +50,34 @@ SHIFT_GROWTH, LARGEST_SHIFT = 30.0, 1e4
 
 # The first width, as a share of a typical distance to the corners.
 COLD_WIDTH, WARM_WIDTH = 0.3, 1e-3
-# A step is centred if it promises at most so many times the gap, and goes this far.
-CENTRED_GAIN, CENTRED_LENGTH = 20.0, 0.3
+# A kink's barrier is raised by so many widths, which keeps its rounded value above the kink.
+LIFT = 2.0
+# This share of the tolerance is not worth a step.
+NEGLIGIBLE = 0.1
+# A step is centred if it promises at most so many times the gap, and the line search cuts off at
+# most this share of it; or, however it is cut, if it promises at most this share of the gap.
+CENTRED_GAIN, CENTRED_LOSS, QUIET_GAIN = 20.0, 0.7, 1e-2
 # The widths then shrink by a factor between these, the smaller after a better step.
 FASTEST, SLOWEST = 0.05, 0.3
-# The barrier is dropped at a gap of so many tolerances.
-DROP_GAP = 1.0
-# It comes back after so many steps in a row that were not centred.
+# The width, and the barrier's part of it, stay above so many times the rounding error of x.
+LEAST_WIDTH, LEAST_BARRIER = 2.0, 0.1
+# Nor is the width below this share of a faint part of x, or the move that frees a corner is lost.
+FINEST = 0.1
+# The barrier is dropped at a gap of one tolerance, and comes back after so many steps in a row that
+# were not centred.
 MOST_OFF_CENTRE = 4
-# A typical multiplier follows the rows' own by at most these factors at a time.
-FORCE_FALL, FORCE_RISE = 0.1, 10.0
+# It is then kept to a gap that is this much smaller. Below the least, its return is no progress.
+LATER_DROP, LEAST_DROP_GAP = 1e-3, 1e-7
+# A typical multiplier follows the rows' own by at most this factor at a time.
+FORCE_CHANGE = 10.0
 # A row's own multiplier is at most so many times its size.
 MOST_MULTIPLIER = 3.0
 # Below the least width that the system likes, widths shrink only if the last update of the centres
 # has not cut the error by this factor (Powell).
 SUFFICIENT_PROGRESS = 0.25
 # Rows that miss the tolerance by their rounding are tightened by so many times what they missed.
-TIGHTENING = 2.0
+# The margin decays by this factor with each feasible step.
+TIGHTENING, MARGIN_DECAY = 2.0, 0.7
 
 # --- Linear systems
 
@@ -84,7 +100,7 @@ WIDE_BAND = 64
 # Conjugate gradients end at this share of the first residual (Dembo, Eisenstat and Steihaug).
 FORCING_TERM, MOST_PRODUCTS = 0.05, 300
 # They bear no corner that is narrower than this share of a typical distance.
-MATRIX_FREE_WIDTH = 1e-2
+MATRIX_FREE_WIDTH = 3e-2
 
 # --- Verdicts
 
@@ -94,7 +110,7 @@ PATIENCE, ERROR_PROGRESS, SLOW_STEP = 15.0, 0.5, 0.1
 # After so many of those, a tolerance is taken relative to at least 1.
 LENIENT_AFTER = 4.0
 # An answer that is within the tolerance gets at most so many steps to settle its active set.
-MOST_SETTLING_STEPS = 5
+MOST_SETTLING_STEPS = 6
 # A step with more than this share of its curvature from the damping says little of what is left.
 DAMPED_SHARE = 0.5
 # An objective below this share of its first size, or of 1, counts as 0.
@@ -182,25 +198,3 @@ class Precision(NamedTuple):
             farthest=eps**-2,
             attainable=max(1e-5, 3e4 * eps),
         )
-LIFT = 2.0
-MAXPOW = 0.5
-REDROP=1e-3
-DROPW=0.0
-QUIET=1e-2
-LOSTK=1.0
-FARGAIN=1.0
-KEEP2=0.03
-ROUNDW=2.0
-ROUNDB=0.1
-LEASTW=1.0
-PUSH=1.0
-GAPB=1.0
-EXACT=1e-3
-MOSTDAMP=1.0
-DAMPFALL=0.1
-DAMPPOW=1.0
-DAMP0=0.1
-MARGINFALL=0.7
-SKIP=1.0
-FAINTD=1.0
-DROPB=2.0

@@ -40,8 +40,9 @@ _NORM_UPDATE = 0.1
 _STRAIGHT_PATH = 0.15
 # While the average still moves, the step shrinks by this share of a halving in each round.
 _SLOW_HALVING = 0.25
-# ρ = 1/η grows by this factor for each halving: more slowly, as in the published schedules.
-_RHO_PER_HALVING = 1.5
+# ρ = 1/η first holds a typical force this many times nearer than a typical distance. It grows by a
+# factor for each halving of the step: more slowly, as in the published schedules.
+_FIRST_RHO, _RHO_PER_HALVING = 10.0, 1.5
 # After this many halvings the step is lost in the tolerance.
 _MOST_HALVINGS = 22
 # After Newton steps it also stops once so many rounds gain less than so many tolerances.
@@ -54,7 +55,9 @@ def airig_round(merit: Merit, state: State, settings: Settings, live: Array) -> 
     state, model, found = examined(merit, state, tol, live, _penalties)
 
     flat = found.residual_norm <= tol * state.scales.force * merit.sharing
-    claimed = flat & is_accurate(found, np.True_, tol) & found.is_feasible(tol) & (not settings.polish)
+    claimed = (
+        flat & is_accurate(found, np.True_, tol) & found.is_feasible(tol) & (not settings.polish)
+    )
     doubt = np.int32(Doubt.NONE)
     if not settings.polish:
         doubt = reviewed(model, state, found, claimed, live & claimed, True, tol).doubt
@@ -69,7 +72,9 @@ def airig_round(merit: Merit, state: State, settings: Settings, live: Array) -> 
 
     # The last round of a budget is judged by one that takes no epoch.
     left = where(warming_up, settings.airig_epochs, settings.max_epochs) - state.epochs
-    planned = (_LEAST_ROUND_EPOCHS * _ROUND_GROWTH ** jnp.maximum(stride.halvings, 0)).astype(np.int32)
+    planned = (_LEAST_ROUND_EPOCHS * _ROUND_GROWTH ** jnp.maximum(stride.halvings, 0)).astype(
+        np.int32
+    )
     planned = jnp.maximum(planned, _ROUND_STEPS // merit.bound.agents)
     allowed = where(warming_up, left, jnp.maximum(settings.max_epochs // _LEAST_ROUNDS, 2))
     left = jnp.minimum(left, settings.max_epochs - state.epochs)
@@ -80,9 +85,17 @@ def airig_round(merit: Merit, state: State, settings: Settings, live: Array) -> 
     # Once the average moves no further than the iterates jitter, only a shorter step helps.
     travelled = norm((average - state.x) / state.scales.units)
     usable = jnp.isfinite(travelled + direction_norm + merit.bound.measure(average).objective)
-    too_short = usable & (travelled > _STRAIGHT_PATH * merit.bound.agents * reach * epochs.astype(tol.dtype))
-    halvings = where(too_short, -1, where(~usable | (travelled < reach), 1, merit.number(_SLOW_HALVING)))
-    stride = Stride(stride.halvings + where(epochs > 0, halvings, 0), where(usable, direction_norm, 0), idle_rounds)
+    too_short = usable & (
+        travelled > _STRAIGHT_PATH * merit.bound.agents * reach * epochs.astype(tol.dtype)
+    )
+    halvings = where(
+        too_short, -1, where(~usable | (travelled < reach), 1, merit.number(_SLOW_HALVING))
+    )
+    stride = Stride(
+        stride.halvings + where(epochs > 0, halvings, 0),
+        where(usable, direction_norm, 0),
+        idle_rounds,
+    )
     # The last step towards a wall is never taken: a log may be undefined there.
     share = 1 - constants.WALL_MARGIN * merit.domain.walled
     x = where(usable, state.x + share * (average - state.x), state.x)
@@ -91,7 +104,9 @@ def airig_round(merit: Merit, state: State, settings: Settings, live: Array) -> 
     warmed_up = warming_up & (stalled | (state.epochs + epochs >= settings.airig_epochs))
     phase = where(stalled, np.int32(Status.STALLED), state.course.phase)
     phase = where(warmed_up, np.int32(Phase.OPTIMISE), phase)
-    phase = where(found.finite, where(solved, np.int32(Status.SOLVED), phase), np.int32(Status.NON_FINITE))
+    phase = where(
+        found.finite, where(solved, np.int32(Status.SOLVED), phase), np.int32(Status.NON_FINITE)
+    )
     course = state.course._replace(
         phase=phase,
         survey=where(warmed_up, np.int32(Survey.COLD), np.int32(Survey.NONE)),
@@ -106,7 +121,7 @@ def _penalties(state: State) -> State:
     """aIR-IG descends f + φ/η, which is ψ with no barrier, no centres, and ρ = 1/η."""
     width = state.scales.distance * _RHO_PER_HALVING**-state.stride.halvings
     path = state.path._replace(width=width, barrier=width * 1e-6, dropped=np.int32(1))
-    return state._replace(path=path)
+    return state._replace(path=path._replace(force=_FIRST_RHO * state.scales.force))
 
 
 def _epochs(model: Model, reach: Array, typical: Array, epochs: Array) -> tuple[Array, Array]:
@@ -124,7 +139,9 @@ def _epochs(model: Model, reach: Array, typical: Array, epochs: Array) -> tuple[
         if term.is_constraint:
             return jnp.clip(block.extra * rows, lower, upper)
         share = 0.5 if term.one_sided else 1.0  # of the row that is the kink's z
-        return (lower + upper) / 2 + (upper - lower) / 2 * jnp.clip(block.extra * share * rows, -1, 1)
+        return (lower + upper) / 2 + (upper - lower) / 2 * jnp.clip(
+            block.extra * share * rows, -1, 1
+        )
 
     def epoch(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, average, typical = carry

@@ -19,11 +19,12 @@ from .._problem.result import Result, Status
 from .._problem.trees import replace
 from .._tracing.programs import Programs
 from . import constants, program
-from .arrays import Arrays, dot, positive, reduced, total, where
+from .arrays import Arrays, dot, reduced, total, where
 from .corners.kind import Rounding, summed
 from .flow import while_loop
 from .merit.merit import Merit
 from .merit.model import Model
+from .merit.parts import Part
 from .results import public_multipliers
 from .start import Start
 from .state import Settings, SolveState, State, opened
@@ -48,11 +49,14 @@ def _whole_solve(
 ) -> tuple[Result, Solution]:
     state = program.advance(problem, plan, program.begin(problem, start, settings), settings)
     result = program.finish(problem, plan, state, np.int32(Status.MAX_EPOCHS), settings.tol)
-    return result, Solution(*state.logbook.best[:2])
+    # The step from the answer was within the tolerance, so its end is far more exact.
+    return result, Solution(state.x, state.multipliers)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solve(structure: Any, plan: SystemPlan, leaves: Arrays, start: Start, settings: Settings) -> Any:
+def _solve(
+    structure: Any, plan: SystemPlan, leaves: Arrays, start: Start, settings: Settings
+) -> Any:
     return Programs(structure.unflatten(leaves)).call(_whole_solve, start, settings, static=(plan,))
 
 
@@ -69,14 +73,23 @@ _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
 def _tangents(
-    problem: Problem, plan: SystemPlan, moving: dict[int, Array], sealed: SolveState, solution: Solution
+    problem: Problem,
+    plan: SystemPlan,
+    moving: dict[int, Array],
+    sealed: SolveState,
+    solution: Solution,
 ) -> tuple[dict[str, Any], Solution]:
     """The tangents of a result's fields and of the solution, given those of some problem leaves."""
     leaves, structure = jax.tree.flatten(problem)
-    around = _Linearisation(lax.stop_gradient(problem), plan, opened(sealed), lax.stop_gradient(solution))
+    around = _Linearisation(
+        lax.stop_gradient(problem), plan, opened(sealed), lax.stop_gradient(solution)
+    )
 
     def at(parameters: dict[int, Array]) -> tuple[Merit, Callable[[Solution], Array]]:
-        merit = Merit(structure.unflatten(parameters.get(i, leaf) for i, leaf in enumerate(leaves)), walls=False)
+        merit = Merit(
+            structure.unflatten(parameters.get(i, leaf) for i, leaf in enumerate(leaves)),
+            walls=False,
+        )
         return merit, functools.partial(around.value, merit)
 
     def conditions(parameters: dict[int, Array], solution: Solution) -> tuple[Array, Solution]:
@@ -90,7 +103,9 @@ def _tangents(
     _, times = jax.linearize(lambda solution: conditions(given, solution)[1], solution)
     moved = lax.custom_linear_solve(times, push, around.solve, symmetric=True)
     # Without a solution there is no derivative, and a plausible number would hide that.
-    validity = where(opened(sealed).course.phase == int(Status.SOLVED), 1, objective.dtype.type(np.nan))
+    validity = where(
+        opened(sealed).course.phase == int(Status.SOLVED), 1, objective.dtype.type(np.nan)
+    )
     moved = jax.tree.map(lambda leaf: -validity * leaf, moved)
 
     def public(parameters: dict[int, Array], multipliers: Arrays) -> dict[str, Any]:
@@ -113,26 +128,24 @@ class _Linearisation:
     def __init__(self, problem: Problem, plan: SystemPlan, state: State, solution: Solution):
         self.merit = merit = Merit(problem, walls=False)
         self._system, scales = plan.system(merit), state.scales
-        # One width suits the corners that hold, however the solve ended.
-        width = jnp.maximum(self._system.least_width * scales.distance, 0 * state.path.width)
-        width = jnp.minimum(width, state.path.width)
-        force = jnp.maximum(state.path.force, 0 * scales.force)
-        path = state.path._replace(centres=solution.multipliers, width=width, force=force, dropped=np.int32(1), margin=0 * width)
+        width = jnp.maximum(self._system.least_width * scales.distance, state.path.width)
+        path = state.path._replace(
+            centres=solution.multipliers, width=width, dropped=np.int32(1), margin=merit.number(0)
+        )
         path = path._replace(barrier=jnp.minimum(path.barrier, width))
         course = state.course._replace(follow=np.True_)
-        self._state = state._replace(x=solution.x, multipliers=solution.multipliers, path=path, course=course)
+        self._state = state._replace(
+            x=solution.x, multipliers=solution.multipliers, path=path, course=course
+        )
         self._roundings = merit.roundings(self._state, width)
 
     def value(self, merit: Merit, solution: Solution) -> Array:
         """ψ with the multipliers for centres, as far as its derivatives go."""
         found, state = [], self._state
-        parts = merit.by_part(self._roundings, solution.multipliers, state.scales.signs)
-        for (part, roundings, centres, signs), plain in zip(parts, state.course.plain, strict=True):
-
-            def hook(i: int, z: Array, part: Any = part, roundings: Any = roundings, centres: Any = centres) -> Array:
-                kind, rounding = part.sites[i].kind, roundings[i]._replace(centre=centres[i])
-                return _added(kind, z, rounding)
-
+        pairs = zip(self._roundings, solution.multipliers, strict=True)
+        centred = [rounding._replace(centre=u) for rounding, u in pairs]
+        for part, roundings, signs in merit.by_part(centred, state.scales.signs):
+            hook = functools.partial(_added, part, roundings)
             leaves = [front.leaves(solution.x) for front in part.fronts]
             found.append(part.summands(leaves, hook, signs).sum())
         return total(found, merit.number(0))
@@ -140,14 +153,25 @@ class _Linearisation:
     def solve(self, times: Callable[[Solution], Solution], b: Solution) -> Solution:
         """H⁻¹b by the method of multipliers; NaN if it has no solution, at a degenerate point."""
         merit, state, precision = self.merit, self._state, self.merit.precision
-        units, model = state.scales.units, Model(merit, state, merit.leaves(state.x), self._roundings)
-        factor = self._system.factor(model, precision.faint * model.natural_curvature / units**2, np.True_)
+        units, model = (
+            state.scales.units,
+            Model(merit, state, merit.leaves(state.x), self._roundings),
+        )
+        factor = self._system.factor(
+            model, precision.faint * model.natural_curvature / units**2, np.True_
+        )
         weights = [w for own in model.parts for w in own.lagrangian.weights]
-        rhos = [r.size / r.width / where(w != 0, w, np.inf) for r, w in zip(self._roundings, weights, strict=True)]
+        rhos = [
+            r.size / r.width / where(w != 0, w, np.inf)
+            for r, w in zip(self._roundings, weights, strict=True)
+        ]
 
         def norm(residual: Solution) -> Array:
-            parts = zip(merit.sites, residual.multipliers, self._roundings, state.scales.steepness, weights, strict=True)
-            squares = (reduced([(r * (own.size / own.width * steep)) ** 2], (), s.sharded)[0] for s, r, own, steep, w in parts)
+            given = merit.sites, residual.multipliers, self._roundings, state.scales.steepness
+            squares = (
+                reduced([(r * (own.size / own.width * steep)) ** 2], (), site.sharded)[0]
+                for site, r, own, steep in zip(*given, strict=True)
+            )
             return jnp.sqrt(total([dot(units * residual.x, units * residual.x), *squares]))
 
         def refined(now: _Refinement) -> _Refinement:
@@ -155,7 +179,9 @@ class _Linearisation:
             on_x, (dx, dy) = now.halves % 2 == 0, now.residual
             step, _ = factor.solve(where(on_x, dx, 0), np.int32(constants.MOST_PRODUCTS))
             parts = zip(now.answer.multipliers, rhos, dy, strict=True)
-            answer = Solution(now.answer.x + step, [where(on_x, y, y - rho * r) for y, rho, r in parts])
+            answer = Solution(
+                now.answer.x + step, [where(on_x, y, y - rho * r) for y, rho, r in parts]
+            )
             residual = jax.tree.map(jnp.subtract, b, times(answer))
             sizes = where(on_x, now.size, norm(residual)), where(on_x, now.before, now.size)
             return _Refinement(answer, residual, *sizes, now.halves + 1)
@@ -173,9 +199,10 @@ class _Linearisation:
         return jax.tree.map(lambda leaf: where(solved, leaf, np.nan), last.answer)
 
 
-def _added(kind: Any, z: Array, rounding: Rounding) -> Array:
+def _added(part: Part, roundings: list[Rounding], index: int, z: Array) -> Array:
     """0, with the derivatives of the corner's rounded value in z and in its centre."""
-    slope = kind.projected(z, rounding)
+    rounding = roundings[index]
+    slope = part.sites[index].kind.projected(z, rounding)
     in_centre = (slope - rounding.centre) * (rounding.width / rounding.size)
     return _with_slopes(z, rounding.centre, slope, in_centre)
 

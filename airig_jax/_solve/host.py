@@ -149,7 +149,10 @@ def _progress_bar(tol: float) -> Iterator[Callable[[State], None]]:
 
         def show(state: State) -> None:
             phase, marks = state.course.phase, state.logbook.best.marks
-            objective, error = marks.objective, np.max([marks.violation, marks.stationarity, marks.gap])
+            objective, error = (
+                marks.objective,
+                np.max([marks.violation, marks.stationarity, marks.gap]),
+            )
             digits = np.log(np.clip(np.nan_to_num(error, nan=1), tol, 1)) / np.log(min(tol, 0.5))
             name = _PHASE_NAMES.get(int(phase), "done")
             text = f"{name}: epoch {state.epochs}, objective {objective:.7g}, error {error:.0e}"

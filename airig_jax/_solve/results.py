@@ -50,7 +50,9 @@ def public_multipliers(merit: Merit, multipliers: Arrays) -> dict[str, Any]:
     lower, upper = (bounds if merit.bounds is None else multipliers[merit.bounds])[..., 0]
     return {
         "multipliers": _by_term(merit, multipliers, True, lambda part, u: part.public(u)),
-        "objective_multipliers": _by_term(merit, multipliers, False, lambda part, u: part.public(u)),
+        "objective_multipliers": _by_term(
+            merit, multipliers, False, lambda part, u: part.public(u)
+        ),
         "bound_multipliers": merit.bound.unravel(upper - lower),
     }
 

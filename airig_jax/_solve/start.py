@@ -81,8 +81,12 @@ def core_of(state: State, midway: Array) -> Core:
     lost = is_in(phase, Phase.FEASIBILITY, Phase.RAY, Phase.LEAST_VIOLATION)
     lost |= is_in(phase, Status.INFEASIBLE, Status.UNBOUNDED) | ~(error_of(best.marks) < 1)
     x, multipliers = choose(midway, (state.x, state.multipliers), (best.x, best.multipliers))
-    warm = where(midway, ~is_in(state.course.survey, Survey.COLD) & is_in(phase, Phase.OPTIMISE), ~lost)
-    return Core(x, multipliers, warm, state.scales.slope, state.work, logbook.history, logbook.entries)
+    warm = where(
+        midway, ~is_in(state.course.survey, Survey.COLD) & is_in(phase, Phase.OPTIMISE), ~lost
+    )
+    return Core(
+        x, multipliers, warm, state.scales.slope, state.work, logbook.history, logbook.entries
+    )
 
 
 def first_state(merit: Merit, core: Core, phase: Array) -> State:
@@ -108,7 +112,19 @@ def first_state(merit: Merit, core: Core, phase: Array) -> State:
         multipliers=multipliers,
         scales=Scales(jnp.ones_like(x), ones, signs, zeros, zeros, x, one, one, slope),
         path=Path(multipliers, one, one, none, one, one, one, zero, infinity, one, none),
-        course=Course(phase, survey, x, ~core.warm, np.True_, plain, np.False_, infinity, zero, none, np.int32(Doubt.NONE)),
+        course=Course(
+            phase,
+            survey,
+            x,
+            ~core.warm,
+            np.True_,
+            plain,
+            np.False_,
+            infinity,
+            zero,
+            none,
+            np.int32(Doubt.NONE),
+        ),
         stride=Stride(zero, zero, none),
         logbook=Logbook(best, zero, core.history, core.entries, where(core.entries > 0, done, 0)),
         work=core.work,

@@ -78,7 +78,7 @@ class Path(NamedTuple):
     margin: Array  # by which inequalities are tightened
     primal: Array  # the primal error at the last sharpening
     drop_gap: Array  # at which the barrier is to be dropped, in tolerances
-    off_centre: Array  # steps since then
+    off_centre: Array  # steps in a row that were not centred
 
 
 class Course(NamedTuple):
@@ -91,7 +91,7 @@ class Course(NamedTuple):
     tested: Array  # feasibility has had its phase
     error: Array  # when it last made progress
     idle: Array  # steps since then
-    settling: Array  # steps in a row that were within the tolerance
+    settling: Array  # steps that were within the tolerance
     doubt: Array  # a Doubt
 
 
@@ -105,6 +105,7 @@ class Step(NamedTuple):
     damped: Array  # the damping, more than ψ, set the direction
     convex: Array  # K showed no downward curvature
     blocked: Array  # the line search met values that are not finite
+    passes: Array  # over the data, that the direction took
 
 
 class Stride(NamedTuple):

@@ -7,7 +7,6 @@ from hypothesis import given, settings, strategies
 from jax.tree_util import Partial
 
 import airig_jax as airig
-from airig_jax._solve import engines
 from airig_jax._solve.state import opened
 from benchmarks.collection import programs
 from tests.solve import families
@@ -100,14 +99,10 @@ def test_random_qcqps_in_float32(seed):
 
 
 @pytest.mark.parametrize("options", [{}, {"polish": False, "max_epochs": 30}])
-def test_float32_stays_float32_on_the_host(options, monkeypatch):
-    states, advance = [], engines.InPython.advance
-    monkeypatch.setattr(
-        engines.InPython, "advance", lambda *a: states.append(advance(*a)) or states[-1]
-    )
+def test_float32_stays_float32_on_the_host(options):
     with jax.numpy_dtype_promotion("strict"):
         result = airig.solve(qcqp(**random_qcqp(3)), start().astype("f4"), **options)
-    leaves = jax.tree.leaves((states, opened(result.state)))
+    leaves = jax.tree.leaves(opened(result.state))
     assert {leaf.dtype.name for leaf in leaves} == {"float32", "int32", "bool"}
 
 

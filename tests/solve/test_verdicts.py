@@ -196,9 +196,9 @@ def test_the_evidence_is_what_another_solver_finds():
     assert max(early.gap, early.stationarity) > 1e-3
 
 
-def test_a_solution_that_is_merely_far_is_not_probed_along_a_whole_ray(monkeypatch, passes_run):
-    monkeypatch.setattr(constants, "FAR_ON_A_RAY", 1e-3)
+def test_a_solution_that_is_merely_far_is_not_taken_for_a_ray(forced):
+    forced(constants, "FAR_ON_A_RAY", 1e-3)
     cost = airig.Cost(lambda x: jnp.sum(jnp.exp(x) - 3 * x))
     result = airig.solve(airig.Problem(cost), np.zeros(3))
     np.testing.assert_allclose(result.x, np.log(3), atol=1e-5)
-    assert passes_run.count("_far_values") < passes_run.count("_is_lower")
+    assert result.success

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arrays import positive, where
-from .. import constants
-from ..constants import AS_GOOD_AS_INFINITE, Precision
+from ..constants import AS_GOOD_AS_INFINITE, LIFT, Precision
 
 
 class Rounding(NamedTuple):
@@ -98,4 +97,4 @@ def relative_log(room: Array, at_centre: Array) -> Array:
     Below it, a function that rises with the kink, as a square does, might fall.
     """
     eps = Precision.of(room.dtype).eps
-    return jnp.log(jnp.maximum(room, eps) / jnp.maximum(at_centre, eps)) + constants.LIFT
+    return jnp.log(jnp.maximum(room, eps) / jnp.maximum(at_centre, eps)) + LIFT

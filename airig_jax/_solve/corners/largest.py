@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import constants
 from ..arrays import positive, where
 from ..constants import AS_GOOD_AS_INFINITE, KEPT_DISTANCE, Precision
 from .kind import Kind, Rounded, Rounding, complementary, relative_log, summed
@@ -19,7 +18,7 @@ class Largest(Kind):
         pull = (1 - barrier) * centre
         v = rounding._replace(centre=pull).shifted(-_below(z))
         # The entries share the slope, and so the barrier.
-        barrier = barrier / z.shape[-1] ** constants.MAXPOW
+        barrier = barrier / z.shape[-1] ** 0.5
         slope, slack = complementary(v - _level(v, barrier), barrier)
         slope /= summed(slope)
 
@@ -49,7 +48,7 @@ class Largest(Kind):
         return summed((u > 0).astype(u.dtype)) > 1
 
     def barriers(self, entries: int) -> float:
-        return entries ** (1 - constants.MAXPOW)
+        return entries**0.5
 
     def distance(self, z: Array) -> Array:
         below = _below(z)

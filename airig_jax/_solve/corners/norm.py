@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arrays import positive, where
-from ..constants import KEPT_DISTANCE, Precision
+from ..constants import AS_GOOD_AS_INFINITE, KEPT_DISTANCE, Precision
 from .kind import Kind, Rounded, Rounding, complementary, length, relative_log, summed
 
 
@@ -18,6 +18,9 @@ class Norm(Kind):
         radius = length(v)
         # The ball's own multiplier, and the slope's distance from its edge.
         pressure, room = complementary(radius - 1 + barrier, barrier)
+        barrier = where(
+            radius < AS_GOOD_AS_INFINITE / 2, barrier, 0
+        )  # or the corner is at infinity
         divisor, growth = radius + barrier + room, pressure / positive(pressure + room)
         slope, normal = v / divisor, v / positive(radius)
 
@@ -29,7 +32,8 @@ class Norm(Kind):
 
         barriers = 1 - room + relative_log(room, 1 - length(centre))
         moved = summed((slope - (1 - barrier) * centre) ** 2) / 2
-        return Rounded(slope, self.tangent(z, slope)[1] + width * (barrier * barriers - moved), bend)
+        excess = self.tangent(z, slope)[1] + width * (barrier * barriers - moved)
+        return Rounded(slope, excess, bend)
 
     def projected(self, z: Array, rounding: Rounding) -> Array:
         v = rounding.shifted(z)

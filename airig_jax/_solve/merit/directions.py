@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._problem.noise import noise
+from ..._problem.noise import spread_noise
 from .. import constants
 from ..arrays import Arrays, finite_part, total, where
 from ..corners.kind import summed
@@ -26,7 +26,9 @@ def each_of(fn: Any, directions: Any, entries: int) -> Any:
         return jax.vmap(fn)(directions)
     size = -(-count // min(batches, count))
     # A last, smaller batch would be compiled by itself.
-    padded = jax.tree.map(lambda a: jnp.pad(a, [(0, -count % size)] + [(0, 0)] * (a.ndim - 1)), directions)
+    padded = jax.tree.map(
+        lambda a: jnp.pad(a, [(0, -count % size)] + [(0, 0)] * (a.ndim - 1)), directions
+    )
     found = lax.map(fn, padded, batch_size=size if size > 1 else None)
     return jax.tree.map(lambda a: a[:count], found)
 
@@ -46,19 +48,22 @@ def entries_of(part: Part) -> int:
     return _BATCH_ENTRIES if part.term and part.term.rows.sparse else part.entries
 
 
-def column_squares(expansion: Expansion, roots: Arrays) -> Array:
+def column_squares(expansion: Expansion, roots: Arrays, salt: Any = 0) -> Array:
     """An estimate of Σ (root · ∂z)² for each variable."""
 
     def squares(probe: Array) -> Array:
         pairs = enumerate(zip(expansion.part.sites, roots, strict=True))
-        pulls = [noise(s.shape, r.dtype, probe + i * constants.PROBES) * r for i, (s, r) in pairs]
+        pulls = [
+            spread_noise(s.shape, r.dtype, probe + (i + salt) * constants.PROBES) * r
+            for i, (s, r) in pairs
+        ]
         return expansion.gradient(expansion.pulled(pulls)) ** 2
 
     found = summed_over(squares, constants.PROBES, entries_of(expansion.part))
     return finite_part(found) / constants.PROBES
 
 
-def probed(expansion: Expansion, units: Array) -> tuple[Arrays, Array]:
+def probed(expansion: Expansion, units: Array, salt: Any = 0) -> tuple[Arrays, Array]:
     """Estimates of each z's ‖scaled gradient‖, and of the squared rows of the Hessian · units."""
     n, count = len(units), min(len(units), constants.PROBES)
 
@@ -66,7 +71,7 @@ def probed(expansion: Expansion, units: Array) -> tuple[Arrays, Array]:
         if n == count:
             direction = where(jnp.arange(n, dtype=np.int32) == probe, units, 0)
         else:
-            direction = noise((n,), units.dtype, probe) * units / count**0.5
+            direction = spread_noise((n,), units.dtype, probe + salt * count) * units / count**0.5
         changes = expansion.changes(expansion.moves(direction))
         bent = total(expansion.product(direction, None), jnp.zeros_like(units))
         bent = where(direction != 0, bent, 0)

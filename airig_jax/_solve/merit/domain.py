@@ -84,7 +84,9 @@ class Domain:
         if self.bounded:
             lower, upper = self.limits()
             kind = Wall((lower < upper)[None, :, None]) if walls and self.walled else NonPositive()
-            parts.append(_Rows(BOUNDS, kind, (2, n, 1), lambda x: jnp.stack([lower - x, x - upper])))
+            parts.append(
+                _Rows(BOUNDS, kind, (2, n, 1), lambda x: jnp.stack([lower - x, x - upper]))
+            )
         simplices = [(i, set_) for i, set_ in enumerate(self._sets) if isinstance(set_, Simplex)]
 
         def sums(x: Array) -> Array:

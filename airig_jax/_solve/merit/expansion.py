@@ -55,6 +55,10 @@ class Expansion:
         self._muted = muted
         self.forces = self._unmuted(self.forces)
 
+    def move_like(self, other: "Expansion") -> None:
+        """An outer z moves with ψ's slopes of the kinks inside it, whatever their multipliers."""
+        self._push = other._push
+
     def _unmuted(self, forces: Arrays) -> Arrays:
         muted = self._muted
         if muted is None:

@@ -61,19 +61,23 @@ class Line:
         (slope,) = reduced([slopes + 0 * values], sharded=bool(part.term and part.term.sharded))
         return slope if part.is_constraint else own.weight * slope
 
-    def minimum(self, gain: Array, longest: Array, exact: Array, wanted: Array) -> tuple[Array, Array]:
+    def minimum(
+        self, gain: Array, longest: Array, fine: Array, wanted: Array
+    ) -> tuple[Array, Array]:
         """The root of ψ's slope, which is −`gain` at 0; and whether it met values that are NaN.
 
         Values are never compared, so float32 does as well as float64.
         """
         eps = constants.Precision.of(gain.dtype).eps
-        share = where(exact, constants.EXACT, gain.dtype.type(1))
+        share = where(fine, constants.FINE_SEARCH, gain.dtype.type(1))
+        narrowest = where(fine, 4 * eps, gain.dtype.type(eps**0.5))
 
         def narrowed(now: _Bracket) -> _Bracket:
             length, slope = now.length, self.slope(now.length) / gain
             slope = where(jnp.isfinite(slope), slope, np.inf)
             down = slope < 0
-            good = (slope >= -share * constants.STILL_FALLING) & (slope <= share * constants.ALREADY_RISING)
+            good = slope >= -share * constants.STILL_FALLING
+            good &= slope <= share * constants.ALREADY_RISING
             good |= down & (length >= longest)
             low, low_slope = where(down, length, now.low), where(down, slope, now.low_slope)
             high, high_slope = where(down, now.high, length), where(down, now.high_slope, slope)
@@ -83,12 +87,13 @@ class Line:
             following = where(high > 4 * low, jnp.sqrt(low) * jnp.sqrt(high), secant)
             following = where(low > 0, following, high / factor)
             following = where(high < np.inf, following, jnp.minimum(length * factor, longest))
-            going = (now.tries < constants.MOST_LINE_TRIES) & (high - low > where(exact, 4 * eps, gain.dtype.type(eps**0.5)) * low) & ~good
+            going = ~good & (now.tries < constants.MOST_LINE_TRIES) & (high - low > narrowest * low)
             length = where(good, length, where(going, following, low))
             return _Bracket(length, low, high, low_slope, high_slope, now.tries + 1, going)
 
         zero, one, infinity = (gain.dtype.type(each) for each in (0, 1, np.inf))
-        first = _Bracket(jnp.minimum(longest, 1), zero, infinity, -one, one, zero, wanted & (gain > 0))
+        first = _Bracket(
+            jnp.minimum(longest, 1), zero, infinity, -one, one, zero, wanted & (gain > 0)
+        )
         last = while_loop(lambda now: now.going, narrowed, first, cheap=True)
-        self.tries = last.tries
         return last.length, last.high_slope == np.inf

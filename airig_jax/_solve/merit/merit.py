@@ -50,6 +50,15 @@ class Merit:
         """A typical row's force is the norm of all their forces over this."""
         return min(self.n, max(self.rows, 1)) ** 0.5 * max(1, self.rows / self.n)
 
+    @property
+    def has_steady_scales(self) -> bool:
+        """Whether the slopes and curvature are the same everywhere."""
+        return all(
+            (part.straight and not part.nested)
+            or (part.term is not None and not part.sites and part.term.rows.quadratic)
+            for part in self.parts
+        )
+
     def number(self, value: float) -> Any:
         return self.dtype.type(value)
 

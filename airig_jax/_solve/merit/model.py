@@ -1,7 +1,6 @@
 """ψ at one point: its gradient, and the primal-dual matrix K as a product."""
 
 import functools
-import os
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,14 +8,12 @@ from jax import Array, lax
 
 from ..._problem.noise import noise
 from ..arrays import Arrays, any_of, total, where
-from .. import constants
 from ..constants import Precision
 from ..corners.kind import Rounded, Rounding
 from ..state import State
 from .expansion import Bends, Expansion
 from .fronts import TermFront
 from .merit import Merit
-from .parts import Part
 
 
 class PartModel:
@@ -58,17 +55,20 @@ class PartModel:
         self.multipliers, self.heights = ([pair[i] for pair in tangents] for i in (0, 1))
 
         excess, muted = [each.excess for each in self.rounded], self._muted(state.x)
-        self._expanded = lambda slopes: Expansion(
-            part, state.x, self.leaves, slopes, excess, self.signs, self.weight, muted
-        )
-        self.lagrangian = self._expanded(self.multipliers)
+
+        def expanded(slopes: Arrays) -> Expansion:
+            given = slopes, excess, self.signs, self.weight, muted
+            return Expansion(part, state.x, self.leaves, *given)
+
+        self.lagrangian = self._primal = expanded(self.multipliers)
         self.residual = self.lagrangian.gradient()
-        self.primal = self._expanded([each.slope for each in self.rounded]) if part.sites else self.lagrangian
-        if part.nested and not os.environ.get('UU'):
-            self.lagrangian._push = self.primal._push
+        if part.sites:
+            self._primal = expanded([each.slope for each in self.rounded])
+        if part.nested:
+            self.lagrangian.move_like(self._primal)
 
     def gradient(self) -> Array:
-        return self.primal.gradient() if self.part.sites else self.residual
+        return self._primal.gradient() if self.part.sites else self.residual
 
     def _may_be_plain(self, index: int) -> bool:
         is_bare = self.part.term is None or self.part.sites[index].name != self.part.term.name
@@ -79,7 +79,9 @@ class PartModel:
         if self._may_be_plain(index):
             # A plain kink is one that is always too narrow for z to be on it.
             width = kind.clearance(z) / 4 + Precision.of(z.dtype).tiny
-            narrow = Rounding(0, width, rounding.size, kind.keeps_barrier * Precision.of(z.dtype).eps)
+            narrow = Rounding(
+                0, width, rounding.size, kind.keeps_barrier * Precision.of(z.dtype).eps
+            )
             pairs = zip(narrow, rounding, strict=True)
             rounding = Rounding(*(where(self._plain, *pair) for pair in pairs))
         rounded = kind.rounded(z, rounding)

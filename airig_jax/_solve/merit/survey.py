@@ -4,17 +4,17 @@ Each kink gets a slope of no special kind here, so that nothing depends on which
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._problem.noise import noise
 from .. import constants
 from ..arrays import Arrays, finite_part, largest, norm, positive, reduced, total, where
-from ..corners.kind import Kind, length, summed
+from ..corners.kind import Kind, length
 from ..flow import choose, while_loop
 from ..state import Scales, State, Survey, is_in
 from .directions import column_squares, probed
@@ -34,22 +34,33 @@ class _Sweep(NamedTuple):
 def surveyed(merit: Merit, state: State, leaves: list[Arrays]) -> Scales:
     x, old, survey = state.x, state.scales, state.course.survey
     first, signs = is_in(survey, Survey.WARM, Survey.COLD), list(old.signs)
-    expansions = []
+    cold, expansions = is_in(survey, Survey.COLD), []
     for (part, u), own, places in zip(
         merit.by_part(state.multipliers), leaves, merit.places, strict=True
     ):
         if isinstance(part, TermPart) and part.choices:
             signs[places] = _signs(part, x, own, old.units)
         pairs = zip(part.sites, u, strict=True)
-        slopes = [y if s.kind.is_constraint else _typical(s.shape, x.dtype) for s, y in pairs]
+        slopes = [
+            where(cold, 0, y) if site.kind.is_constraint else _typical(site.shape, x.dtype)
+            for site, y in pairs
+        ]
         excess = [jnp.zeros(site.scalars, x.dtype) for site in part.sites]
         given = slopes, excess, signs[places], merit.cost_weight(state)
         expansions.append(Expansion(part, x, own, *given))
     costs = (each.gradient() for each in expansions if not each.part.is_constraint)
     pull = finite_part(total(costs, jnp.zeros_like(x)))
 
-    start = _Sweep(old.units, old.steepness, old.columns, old.curvature, where(first, 2 * constants.MOST_SWEEPS, np.int32(1)))
-    found = while_loop(lambda now: now.left > 0, lambda now: _swept(expansions, pull, now), start, x)
+    start = _Sweep(
+        old.units,
+        old.steepness,
+        old.columns,
+        old.curvature,
+        where(first, 2 * constants.MOST_SWEEPS, np.int32(1)),
+    )
+    found = while_loop(
+        lambda now: now.left > 0, lambda now: _swept(expansions, pull, now), start, x
+    )
     units, arguments = found.units, [z for each in expansions for z in each.arguments]
 
     # A typical distance from x to a corner, or to the minimum of the costs.
@@ -61,15 +72,19 @@ def surveyed(merit: Merit, state: State, leaves: list[Arrays]) -> Scales:
     distance = where(first, distance, old.distance)
 
     extent, steepness = distance + jnp.sqrt(travelled), []
-    affine = [p.straight and not p.nested for p in merit.parts for _ in p.sites]
-    for site, z, steep, is_affine in zip(merit.sites, arguments, found.steepness, affine, strict=True):
+    affine = [all(f.affine for f in part.fronts) for part in merit.parts for _ in part.sites]
+    for site, z, steep, is_affine in zip(
+        merit.sites, arguments, found.steepness, affine, strict=True
+    ):
         # A curved z can be flat here, as x·x − 1 is at 0, and steep where it matters.
         if site.kind.is_constraint or not is_affine:
             steep += _finite_distance(site.kind, z) / extent
         steepness.append(positive(steep))
     force = positive(strength + distance * bend) / merit.sharing
     slope = where(first, jnp.maximum(old.slope, slope), old.slope)
-    return Scales(units, steepness, signs, found.columns, found.curvature, x, distance, force, slope)
+    return Scales(
+        units, steepness, signs, found.columns, found.curvature, x, distance, force, slope
+    )
 
 
 def _typical(shape: tuple[int, ...], dtype: np.dtype) -> Array:
@@ -89,18 +104,22 @@ def _swept(expansions: list[Expansion], pull: Array, now: _Sweep) -> _Sweep:
     units, n, zeros = now.units, len(now.units), jnp.zeros_like(now.units)
     steepness, columns, bent = [], [], []
     for each in expansions:
-        own, squares = probed(each, units)
+        own, squares = probed(each, units, now.left)
         steepness += own
         bent += [squares] * (not each.part.straight)
         if each.part.term and own:
-            columns.append(column_squares(each, [1 / positive(a, np.inf) for a in own]))
+            columns.append(column_squares(each, [1 / positive(a, np.inf) for a in own], now.left))
     column, rows = total(columns, zeros), jnp.sqrt(total(bent, zeros)) * units
 
     pulls = abs(pull * units)
     whole, strongest = reduced([rows], [pulls])
     of_costs = n * rows / positive(whole) + (pulls / positive(strongest)) ** 2
     (faintest,) = reduced(peaks=[-of_costs])
-    alone = (faintest < 0) & (faintest > -(constants.UNITS_APART**-2)) & (now.left > constants.MOST_SWEEPS)
+    alone = (
+        (faintest < 0)
+        & (faintest > -(constants.UNITS_APART**-2))
+        & (now.left > constants.MOST_SWEEPS)
+    )
     shares = of_costs + where(alone, 0, column * units**2)
     known = (shares > 0) & (shares < np.inf)
     logs = jnp.log(where(known, shares, 1))
@@ -141,7 +160,10 @@ def _signs(part: TermPart, x: Array, leaves: Arrays, units: Array) -> Arrays:
     """A `where` is a maximum if it picks the larger branch on both sides of x, far off any tie."""
     direction = noise(x.shape, x.dtype) * units * (1 + norm(x / units))
     moves = [front.moves(x, direction) for front in part.fronts]
-    ones = [jnp.ones(s.scalars, x.dtype) if i in part.choices else None for i, s in enumerate(part.sites)]
+    ones = [
+        jnp.ones(s.scalars, x.dtype) if i in part.choices else None
+        for i, s in enumerate(part.sites)
+    ]
 
     def picked(way: Array) -> Arrays:
         arguments, compared = [], list[Array]()
@@ -150,8 +172,13 @@ def _signs(part: TermPart, x: Array, leaves: Arrays, units: Array) -> Arrays:
             arguments.append(z)
             return jnp.zeros_like(z[..., :1])
 
-        part.rows([a + way * b for a, b in zip(leaves, moves, strict=True)], note, ones, compared.append)
-        return [jnp.sign(arguments[i]) * jnp.sign(c) for i, c in zip(part.choices, compared, strict=False)]
+        part.rows(
+            [a + way * b for a, b in zip(leaves, moves, strict=True)], note, ones, compared.append
+        )
+        return [
+            jnp.sign(arguments[i]) * jnp.sign(c)
+            for i, c in zip(part.choices, compared, strict=False)
+        ]
 
     found = iter(jax.vmap(picked)(jnp.array([1, -1], x.dtype)))
     return [None if one is None else jnp.sign(next(found).sum(axis=0)) for one in ones]

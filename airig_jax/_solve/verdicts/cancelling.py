@@ -2,12 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._problem.noise import noise, uniform
 from .. import constants
-from ..arrays import Arrays, change_in, largest, positive, reduced, total, where
+from ..arrays import Arrays, change_in, largest, norm, reduced, total, where
 from ..corners.kind import summed
 from ..merit.model import PartModel
 from ..merit.terms import TermPart
@@ -21,14 +20,26 @@ def cancels(part: TermPart, own: PartModel, steepness: Arrays, units: Array, tol
     """
     assert part.split is not None
     count, weights, x = len(part.split.kinks), own.lagrangian.weights, own.lagrangian.x
-    clearances = [s.kind.clearance(z) for s, z in zip(part.sites[:count], own.arguments, strict=False)]
+    clearances = [
+        s.kind.clearance(z) for s, z in zip(part.sites[:count], own.arguments, strict=False)
+    ]
     away = [each / steep for each, steep in zip(clearances, steepness, strict=False)]
-    free = [(-own.heights[i] > tol * clearances[i]) | part.sites[i].kind.holds(own.multipliers[i]) for i in range(count)]
-    reaches, forces = zip(*(
-        reduced([abs(w) * steep], [where(is_free & (w != 0), d, 0)], site.sharded)[::-1]
-        for site, w, steep, is_free, d in zip(part.sites[:count], weights, steepness, free, away, strict=False)
-    ), strict=True)
+    free = [
+        (-own.heights[i] > tol * clearances[i]) | part.sites[i].kind.holds(own.multipliers[i])
+        for i in range(count)
+    ]
+    reaches, forces = zip(
+        *(
+            reduced([abs(w) * steep], [where(is_free & (w != 0), d, 0)], site.sharded)[::-1]
+            for site, w, steep, is_free, d in zip(
+                part.sites[:count], weights, steepness, free, away, strict=False
+            )
+        ),
+        strict=True,
+    )
     near = constants.NEAR_CORNER * largest(reaches)
+    if part.straight and not (part.nested or part.may_cancel):
+        near = jnp.maximum(near, norm(x / units))  # nothing could make up for a concave kink
     close = [where(d <= near, w, 0) for w, d in zip(weights, away, strict=False)]
     false_force = total(_false_forces(part, own, close, steepness, units))
     found = false_force > tol * total(forces)
@@ -54,7 +65,10 @@ def _false_forces(
         alike.setdefault(part.sites[i].shape, []).append(i)
     families = [family for shape, family in alike.items() if shape[-1] == 1 and len(family) > 1]
     single = sorted(set(range(len(weights))).difference(*families))
-    excess = [reduced([jnp.maximum(-weights[i], 0) * steepness[i]], (), part.sites[i].sharded)[0] for i in single]
+    excess = [
+        reduced([jnp.maximum(-weights[i], 0) * steepness[i]], (), part.sites[i].sharded)[0]
+        for i in single
+    ]
     if not families:
         return excess
 
@@ -97,7 +111,9 @@ def _switches_near(
             z, sign, steep = own.arguments[i], own.signs[i], jnp.hypot(*each)
             at_corner = abs(z) <= constants.NEAR_CORNER**2 * near * steepness[i]
             wrong = ~at_corner & (switching | (sign * jnp.sign(z) * c < 0))
-            wrong |= (weights[i] != 0) & (abs(c) > constants.NEAR_CORNER**3 * near * steep) & (z != 0)
+            wrong |= (
+                (weights[i] != 0) & (abs(c) > constants.NEAR_CORNER**3 * near * steep) & (z != 0)
+            )
             switching = where(sign == 0, switching, wrong)
         found |= switching.any()
     return found

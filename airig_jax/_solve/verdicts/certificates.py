@@ -11,7 +11,7 @@ from jax import Array
 
 from .. import constants
 from ..arrays import Arrays, largest, positive, reduced, total, where
-from ..corners.kind import length, summed
+from ..corners.kind import summed
 from ..merit.model import Model, PartModel
 from ..state import State
 
@@ -24,7 +24,9 @@ class Farkas(NamedTuple):
     multiplier_norm: Array
     size: Array
     blur: Array  # of the force, because x is rounded
-    price: Array  # of squared violations, in the user's units, at which u would be their multipliers
+    price: (
+        Array  # of squared violations, in the user's units, at which u would be their multipliers
+    )
 
     def excludes(self, sizes: float) -> Array:
         """Whether no feasible point lies within so many times the size of x."""
@@ -106,7 +108,9 @@ def _added_up(sharded: bool, **parts: Array) -> _Account:
     return _Account(**dict(zip(parts, found, strict=True)))
 
 
-def _accounts(own: PartModel, state: State, steepness: Arrays, compliances: Arrays, unit: Array) -> list[_Account]:
+def _accounts(
+    own: PartModel, state: State, steepness: Arrays, compliances: Arrays, unit: Array
+) -> list[_Account]:
     """Forces are squared as multiples of `unit`, or float32 would overflow."""
     part, accounts = own.part, []
     if not part.is_constraint:
@@ -118,9 +122,11 @@ def _accounts(own: PartModel, state: State, steepness: Arrays, compliances: Arra
         counted = distance < -constants.Precision.of(z.dtype).idle / 4
         away = where(counted, jnp.minimum(distance / steep, state.scales.distance), 0)
         size = own.roundings[i].size
-        rounding = where(counted, abs(weight) * state.path.width * steep * size * kind.barriers(z.shape[-1]), 0)
+        rounding = where(
+            counted, abs(weight) * state.path.width * steep * size * kind.barriers(z.shape[-1]), 0
+        )
         sums = {"corners": counted.astype(z.dtype), "away": away, "rounding": rounding}
-        sums |= ({"load": force} if part.term else {})
+        sums |= {"load": force} if part.term else {}
         if not kind.is_constraint:
             short = weight * (own.rounded[i].excess - own.heights[i])
             sums |= {"gap": short} | ({"margin": -short} if part.is_constraint else {})
@@ -144,12 +150,18 @@ def certificate(model: Model, state: State, tol: Array) -> Certificate:
     merit, scales, x = model.merit, state.scales, state.x
     precision, units, zero, unit = merit.precision, scales.units, merit.number(0), state.path.force
     pairs, compliances = zip(model.parts, merit.places, strict=True), merit.compliances(state)
-    accounts = [a for own, at in pairs for a in _accounts(own, state, scales.steepness[at], compliances[at], unit)]
+    accounts = [
+        a
+        for own, at in pairs
+        for a in _accounts(own, state, scales.steepness[at], compliances[at], unit)
+    ]
     columns = ([getattr(a, name) for a in accounts] for name in _Account._fields)
-    whole = _Account(*(
-        (largest if name in _PEAKS else total)((a for a in column if type(a) is not int), zero)
-        for name, column in zip(_Account._fields, columns, strict=True)
-    ))
+    whole = _Account(
+        *(
+            (largest if name in _PEAKS else total)((a for a in column if type(a) is not int), zero)
+            for name, column in zip(_Account._fields, columns, strict=True)
+        )
+    )
     objective, optimising = whole.cost, merit.cost_weight(state) > 0
 
     # The forces on each variable, and how much of their sum is more than its own rounding error.
@@ -177,16 +189,23 @@ def certificate(model: Model, state: State, tol: Array) -> Certificate:
     residual_norm, push_norm, gross_force, blur = (unit * jnp.sqrt(each) for each in squares[:4])
     norm, travelled, drift = map(jnp.sqrt, squares[4:])
 
-    gap, size = abs(whole.gap) + precision.eps * abs(objective) * optimising.astype(x.dtype), 1 + abs(objective)
+    gap, size = (
+        abs(whole.gap) + precision.eps * abs(objective) * optimising.astype(x.dtype),
+        1 + abs(objective),
+    )
     noise = precision.short_sum * spread
-    fine_size = abs(objective) + jnp.minimum(constants.SMALLEST_OBJECTIVE * natural + noise / tol, 1)
+    fine_size = abs(objective) + jnp.minimum(
+        constants.SMALLEST_OBJECTIVE * natural + noise / tol, 1
+    )
     # Where every corner holds, the costs' curvature still gives a length.
     pressure = unit * jnp.sqrt(whole.pressure)
     bending = jnp.minimum(gross_force * merit.n / positive(curvature, np.inf), scales.distance)
     room = where(whole.corners > 0, whole.away / positive(whole.corners), scales.distance)
     room = jnp.maximum(room, bending)
     violations = [
-        site.kind.violation(own.exact)[..., 0] if site.kind.is_constraint and own.part.term else None
+        site.kind.violation(own.exact)[..., 0]
+        if site.kind.is_constraint and own.part.term
+        else None
         for own in model.parts
         for site in own.part.sites
     ]
@@ -215,5 +234,12 @@ def certificate(model: Model, state: State, tol: Array) -> Certificate:
         residual_norm=residual_norm,
         gross_force=gross_force,
         curvature=curvature,
-        farkas=Farkas(whole.margin, push_norm, pressure, room + norm, precision.short_sum * blur, whole.culprits * unit / whole.margin * unit),
+        farkas=Farkas(
+            whole.margin,
+            push_norm,
+            pressure,
+            room + norm,
+            precision.short_sum * blur,
+            whole.culprits * unit / whole.margin * unit,
+        ),
     )

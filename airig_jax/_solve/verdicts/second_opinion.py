@@ -68,10 +68,14 @@ def doubt_about(model: Model, state: State, found: Certificate, solved: Array, t
     pushes = (own.residual for own in model.parts if own.part.term and own.part.is_constraint)
     slope = where(solved, found.slope, total(pushes, jnp.zeros_like(x)))
     level = where(solved, found.residual, 0)
-    planes = ((points - x[None]) * (slope[None] - (shares > 0).astype(x.dtype) * level[None])).sum(axis=1)
+    planes = ((points - x[None]) * (slope[None] - (shares > 0).astype(x.dtype) * level[None])).sum(
+        axis=1
+    )
     values = where(solved, objective, 0) + pressed
     above = finite_part(values - values[0] - planes)
-    dip, blur = reduced(peaks=[where(is_near[:, 0], 0, -above), where(is_near[:, 0], abs(above), 0)])
+    dip, blur = reduced(
+        peaks=[where(is_near[:, 0], 0, -above), where(is_near[:, 0], abs(above), 0)]
+    )
 
     coarse = constants.TRUSTED_BLUR * where(solved, tol * (1 + abs(found.objective)), margin)
     differs = solved & ~(abs(objective[0] - found.objective) <= coarse)
@@ -103,10 +107,14 @@ def curves_down(model: Model) -> Array:
     The Hessian is scaled to a unit diagonal, roughly, and shifted by more than its rounding error.
     """
     precision, x = model.merit.precision, model.x
-    diagonal = model.curvature_diagonal + precision.half_digits * model.natural_curvature / model.units**2
+    diagonal = (
+        model.curvature_diagonal + precision.half_digits * model.natural_curvature / model.units**2
+    )
 
     def times(direction: Array) -> Array:
         return model.curvature(direction) + precision.loose * diagonal * direction
 
     first, share = noise(x.shape, x.dtype) * jnp.sqrt(diagonal), precision.half_digits**0.5
-    return ~conjugate_gradients(times, first, diagonal, share, constants.MOST_CONVEXITY_STEPS).curved_up
+    return ~conjugate_gradients(
+        times, first, diagonal, share, constants.MOST_CONVEXITY_STEPS
+    ).curved_up

@@ -1,4 +1,4 @@
-"""Quadratic programs, which begin with interior steps."""
+"""Linear and quadratic programs."""
 
 import jax
 import jax.numpy as jnp
@@ -7,13 +7,13 @@ import pytest
 import scipy.optimize
 
 import airig_jax as airig
-from airig_jax._solve import derivatives
+from airig_jax._solve.systems.dense import gram
 from benchmarks import layer
 from tests.solve.families import assert_solved
 
 RNG = np.random.default_rng(0)
 A, B, C = RNG.normal(size=(80, 16)), RNG.uniform(1, 2, 80), RNG.normal(size=16)
-# Newton's method on ψ alone takes over 25 steps for these.
+# Without a barrier these take over 25 steps.
 FEW_STEPS = 16
 
 
@@ -38,7 +38,7 @@ def test_every_kind_of_row_with_infinite_limits_and_zero_weights(upper, dtype):
     assert result.work.newton_steps <= FEW_STEPS
 
 
-def test_when_they_fail_newtons_method_finds_the_verdict():
+def test_programs_without_a_solution_get_their_verdicts():
     nothing = np.zeros(16)
     clash = solved(np.r_[A[:-1], -A[:1]], np.r_[B[:-1], -3], nothing)
     ray = np.r_[0, 0, -C[2:]]
@@ -53,9 +53,9 @@ def test_a_layers_gradients_are_those_of_the_optimality_conditions():
 
 @pytest.mark.parametrize("axes", [(None, 0), (0, 0), (0, None)])
 def test_a_batch_of_gram_matrices(axes):
-    given = RNG.normal(size=(9, 30, 4)), RNG.random((9, 30))
-    found = jax.vmap(derivatives.gram_of, axes)(
+    given = RNG.normal(size=(9, 30, 1, 4)), RNG.random((9, 30, 1, 1))
+    found = jax.vmap(gram, axes)(
         *(jnp.array(a if axis == 0 else a[0]) for a, axis in zip(given, axes, strict=True))
     )
     rows, weights = (a if axis == 0 else a[[0] * 9] for a, axis in zip(given, axes, strict=True))
-    np.testing.assert_allclose(found, np.einsum("bri,br,brj->bij", rows, weights, rows))
+    np.testing.assert_allclose(found, np.einsum("brki,brkl,brlj->bij", rows, weights, rows))
