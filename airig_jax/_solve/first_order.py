@@ -42,7 +42,7 @@ _STRAIGHT_PATH = 0.15
 _SLOW_HALVING = 0.25
 # ρ = 1/η first holds a typical force this many times nearer than a typical distance. It grows by a
 # factor for each halving of the step: more slowly, as in the published schedules.
-_FIRST_RHO, _RHO_PER_HALVING = 10.0, 1.5
+_FIRST_RHO, _RHO_PER_HALVING = 30.0, 1.5
 # After this many halvings the step is lost in the tolerance.
 _MOST_HALVINGS = 22
 # After Newton steps it also stops once so many rounds gain less than so many tolerances.

@@ -35,7 +35,12 @@ class Dense(System):
         x, self._constant = jnp.zeros(merit.n, merit.dtype), {}
         for part in merit.terms:
             rows, (front, *_) = part.term.rows, part.fronts
-            if not part.sites and rows.quadratic and isinstance(front, TermFront) and not rows.affine:
+            if (
+                not part.sites
+                and rows.quadratic
+                and isinstance(front, TermFront)
+                and not rows.affine
+            ):
                 ones = jnp.ones((rows.records.size, rows.width), x.dtype)
                 self._constant[part] = _hessian(front, x, ones)
 
@@ -63,7 +68,9 @@ class Dense(System):
         if own.part in self._constant:
             return [own.weight * self._constant[own.part]]
         pairs = zip(own.part.fronts, own.lagrangian.forces, strict=True)
-        return [_hessian(front, own.lagrangian.x, forces) for front, forces in pairs if not front.affine]
+        return [
+            _hessian(front, own.lagrangian.x, forces) for front, forces in pairs if not front.affine
+        ]
 
 
 def _diagonal(matrix: Array) -> Array:
@@ -105,7 +112,11 @@ def _by_records(part: TermPart, own: PartModel) -> Array:
     def on_block(block: Block) -> tuple[Array, None]:
         block = block.take(jnp.arange(block.size)) if part.term.rows.sparse else block
         jacobian = jnp.concatenate([_jacobian(f.term.rows, x, block) for f in part.fronts], axis=1)
-        own = block.extra if block.valid is None else where(block.valid[:, None, None], block.extra, 0)
+        own = (
+            block.extra
+            if block.valid is None
+            else where(block.valid[:, None, None], block.extra, 0)
+        )
         return gram(jacobian, own), None
 
     return part.term.map(on_block, stiffness, entries=edges[-1] * x.size)[0]
@@ -120,7 +131,9 @@ def _jacobian(rows: Rows, x: Array, block: Block) -> Array:
 def gram(jacobian: Array, stiffness: Array) -> Array:
     """Σ JᵀSJ over the records."""
     n = jacobian.shape[-1]
-    pushed = total(stiffness[:, :, i, None] * jacobian[:, None, i] for i in range(jacobian.shape[1]))
+    pushed = total(
+        stiffness[:, :, i, None] * jacobian[:, None, i] for i in range(jacobian.shape[1])
+    )
     sides = jacobian.reshape(-1, n).T, pushed.reshape(-1, n).T
     # XLA's CPU product is twice as fast along the last axes, but would fold the transposition away.
     if jacobian.size * n > _FEW_PRODUCTS:

@@ -38,7 +38,9 @@ def _stiff_diagonals(model: Model) -> list[Array]:
     found = []
     for own in model.parts:
         roots = []
-        for site, bend, weight in zip(own.part.sites, own.bends, own.lagrangian.weights, strict=True):
+        for site, bend, weight in zip(
+            own.part.sites, own.bends, own.lagrangian.weights, strict=True
+        ):
             roots.append(jnp.sqrt(abs(weight * bend(jnp.sign(noise(site.shape, weight.dtype))))))
         found += [column_squares(own.lagrangian, roots)] if roots else []
     return found

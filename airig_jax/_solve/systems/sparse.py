@@ -58,7 +58,9 @@ class Sparse(System):
         pattern, n, dtype = self._pattern, self.merit.n, damping.dtype
         places = [*pattern.dense_rows]
         for part in self.merit.parts[len(places) :]:
-            places.append(np.arange(math.prod(part.sites[-1].shape) * (part.sites[-1].name == PLANES)))
+            places.append(
+                np.arange(math.prod(part.sites[-1].shape) * (part.sites[-1].name == PLANES))
+            )
         split = [_without_dense_rows(*pair) for pair in zip(model.parts, places, strict=True)]
         dense = jnp.concatenate([jnp.zeros((0, n), dtype), *(rows for _, rows in split)])
 
