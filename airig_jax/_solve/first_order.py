@@ -58,11 +58,11 @@ def airig_round(merit: Merit, state: State, settings: Settings, live: Array) -> 
     claimed = (
         flat & is_accurate(found, np.True_, tol) & found.is_feasible(tol) & (not settings.polish)
     )
-    doubt = np.int32(Doubt.NONE)
+    doubt: Any = np.int32(Doubt.NONE)
     if not settings.polish:
         doubt = reviewed(model, state, found, claimed, live & claimed, True, tol).doubt
     solved = claimed & (doubt == int(Doubt.NONE))
-    logbook = noted(state, model.multipliers, found, np.True_, solved, tol)
+    logbook = noted(state, model.multipliers, found, jnp.array(True), solved, tol)
     last = state.logbook.history.objective[jnp.maximum(state.logbook.entries - 1, 0)]
     idle = abs(found.objective - last) <= _IDLE_GAIN * tol * (1 + abs(found.objective))
     idle_rounds = where(idle & (stride.halvings > 0), stride.idle_rounds + 1, 0)

@@ -85,7 +85,7 @@ def _name(site: Site) -> str:
     return site.name.replace(".kink", ".slope")
 
 
-def _stored(part: Part, site: Site, u: np.ndarray) -> np.ndarray:
+def _stored(part: Part, site: Site, u: Any) -> np.ndarray:
     """A row's multiplier is stored as the user sees it, and no padding is."""
     if isinstance(part, TermPart) and not _is_kink(site):
         u = np.asarray(part.public(u))
@@ -113,8 +113,9 @@ def _core(arrays: Arrays, merit: Merit) -> Core:
         if given is not None and not (_is_kink(site) and given.shape != like.shape):
             u = stored(name, like)
             u = u if site.owner is None else site.owner.with_padding(u)
-            is_row = isinstance(part, TermPart) and not _is_kink(site)
-            u = (part.private(u) if is_row else u).reshape(site.shape)
+            if isinstance(part, TermPart) and not _is_kink(site):
+                u = part.private(u)
+            u = u.reshape(site.shape)
         multipliers.append(u)
 
     entries, history = min(len(arrays["core.history.epoch"]), HISTORY_SLOTS), {}

@@ -1,1 +1,1 @@
-"""The Newton system K·d = b. `system.py` is the interface, and `plan.py` chooses among its kinds."""
+"""The Newton system K·d = b. `system.py` is the interface, and `plan.py` chooses its kind."""

@@ -2,13 +2,14 @@
 
 import functools
 import itertools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._problem.passes import Passes
 from ..._problem.rows import Block, Rows
 from ..._tracing.context import on_this_device
 from ..arrays import finite_part, reduced, total, where
@@ -92,26 +93,28 @@ def _hessian(front: Any, x: Array, forces: Array) -> Array:
 def _through_back(own: PartModel) -> Array:
     """JᵀSJ, where J is the leaves' Jacobian and S the Hessian in the leaves."""
     part, expansion = own.part, own.lagrangian
-    if isinstance(part, TermPart) and not any(front.term.rows.shared for front in part.fronts):
-        if sum(leaves.shape[1] for leaves in expansion.leaves) <= _FEW_LEAVES:
-            return _by_records(part, own)
+    fronts = [f.term.rows for f in part.fronts if f.term and not f.term.rows.shared]
+    by_records = isinstance(part, TermPart) and len(fronts) == len(part.fronts)
+    if by_records and sum(leaves.shape[1] for leaves in expansion.leaves) <= _FEW_LEAVES:
+        return _by_records(fronts, own)
     basis = jnp.eye(expansion.x.size, dtype=expansion.x.dtype)
     return each_of(lambda e: expansion.through_back(e, own.bends)[0], basis, entries_of(part))
 
 
-def _by_records(part: TermPart, own: PartModel) -> Array:
+def _by_records(fronts: list[Rows], own: PartModel) -> Array:
+    term = cast(Passes, own.part.term)
     x, leaves = own.lagrangian.x, own.lagrangian.leaves
     edges = list(itertools.accumulate(each.shape[1] for each in leaves))
 
     def column(unit: Array) -> Array:
         moves = jnp.split(jnp.broadcast_to(unit, (len(leaves[0]), len(unit))), edges[:-1], axis=1)
-        return jnp.concatenate(own.lagrangian.stiffened(moves, own.bends), axis=1)
+        return jnp.concatenate(own.lagrangian.stiffened(moves, own.bends) or [], axis=1)
 
     stiffness = jax.vmap(column, out_axes=2)(jnp.eye(edges[-1], dtype=x.dtype))
 
     def on_block(block: Block) -> tuple[Array, None]:
-        block = block.take(jnp.arange(block.size)) if part.term.rows.sparse else block
-        jacobian = jnp.concatenate([_jacobian(f.term.rows, x, block) for f in part.fronts], axis=1)
+        block = block.take(jnp.arange(block.size)) if term.rows.sparse else block
+        jacobian = jnp.concatenate([_jacobian(rows, x, block) for rows in fronts], axis=1)
         own = (
             block.extra
             if block.valid is None
@@ -119,7 +122,7 @@ def _by_records(part: TermPart, own: PartModel) -> Array:
         )
         return gram(jacobian, own), None
 
-    return part.term.map(on_block, stiffness, entries=edges[-1] * x.size)[0]
+    return term.map(on_block, stiffness, entries=edges[-1] * x.size)[0]
 
 
 def _jacobian(rows: Rows, x: Array, block: Block) -> Array:

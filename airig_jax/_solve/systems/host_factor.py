@@ -1,4 +1,4 @@
-"""A sparse factor in an order of little fill, by `qdldl`. Only programs for the host can call it."""
+"""A sparse factor in an order of little fill, by `qdldl`. Only programs for the host call it."""
 
 import copy
 import threading

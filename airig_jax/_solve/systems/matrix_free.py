@@ -51,8 +51,8 @@ class Iterate(NamedTuple):
     residual: Array
     direction: Array
     size: Array  # the residual's squared norm under the preconditioner
-    curved_up: Array  # along every direction so far
-    steps: Array
+    curved_up: Any  # along every direction so far
+    steps: Any
 
 
 def conjugate_gradients(

@@ -40,7 +40,7 @@ class SystemPlan(NamedTuple):
 
 
 def plan_for(bound: BoundProblem, on_host: bool) -> SystemPlan:
-    """Only a solve that is driven `on_host`, on one CPU device, can use a factor that is not a band."""
+    """Only a solve driven `on_host`, on one CPU device, can use a factor that is not a band."""
     plan, time = _without_pattern(bound)
     pattern = _pattern(bound) if time > constants.WORTH_A_SEARCH else None
     if pattern is not None and _sparse_time(bound, pattern, on_host) < time:

@@ -54,7 +54,7 @@ class Sparse(System):
         return Factor(solve, convex)
 
     def _assembled(self, model: Model, damping: Array) -> tuple[Array, Array, Array]:
-        """The pattern's entries; a row for each dense variable, then each dense row; their corner."""
+        """The pattern's entries; a row for each dense variable and dense row; their corner."""
         pattern, n, dtype = self._pattern, self.merit.n, damping.dtype
         places = [*pattern.dense_rows]
         for part in self.merit.parts[len(places) :]:

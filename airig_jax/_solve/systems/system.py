@@ -49,6 +49,6 @@ def least_shifted(
         going = wanted & ~found & (carry[2] < constants.LARGEST_SHIFT)
         return factor, going, constants.SHIFT_GROWTH * carry[2]
 
-    first = like, np.True_, like.dtype.type(precision.short_sum)
+    first: tuple[Any, Any, Any] = like, np.True_, like.dtype.type(precision.short_sum)
     factor, _, shift = while_loop(lambda carry: carry[1], again, first)
     return factor, shift <= constants.SHIFT_GROWTH * precision.loose
