@@ -1,4 +1,4 @@
-"""Small arithmetic. XLA builds a kernel for every sum, and kernels are what a first call waits for."""
+"""Small arithmetic, in few kernels: XLA builds one for each sum while the first call waits."""
 
 import functools
 import operator
@@ -19,7 +19,7 @@ _LONGEST_PLAIN_REDUCTION = 32
 
 
 def where(condition: Any, a: Any, b: Any) -> Array:
-    """`jnp.where` would be a call of its own in the program, which is slow to trace and to lower."""
+    """`jnp.where` would be a call of its own in the program, which is slow to trace and lower."""
     dtype = a.dtype if hasattr(a, "dtype") else b.dtype
     shape = np.broadcast_shapes(*map(np.shape, (condition, a, b)))
 

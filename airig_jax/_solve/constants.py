@@ -57,6 +57,9 @@ NEGLIGIBLE = 0.1
 # A step is centred if it promises at most so many times the gap, and the line search cuts off at
 # most this share of it; or, however it is cut, if it promises at most this share of the gap.
 CENTRED_GAIN, CENTRED_LOSS, QUIET_GAIN = 20.0, 0.7, 1e-2
+# Every corner adds to the barrier's gap, but only about n will hold. So that gain is divided by so
+# many times the corners for each variable, up to a limit.
+CROWDING, MOST_CROWDING = 4.0, 100.0
 # The widths then shrink by a factor between these, the smaller after a better step.
 FASTEST, SLOWEST = 0.05, 0.3
 # The width, and the barrier's part of it, stay above so many times the rounding error of x.
@@ -78,6 +81,8 @@ SUFFICIENT_PROGRESS = 0.25
 # Rows that miss the tolerance by their rounding are tightened by so many times what they missed.
 # The margin decays by this factor with each feasible step.
 TIGHTENING, MARGIN_DECAY = 2.0, 0.7
+# Of more variables than this, a row holds few or averages their rounding errors.
+SHORT_ROW = 64
 
 # --- Linear systems
 

@@ -125,7 +125,9 @@ class _Refinement(NamedTuple):
 
 
 class _Linearisation:
-    def __init__(self, problem: Problem, plan: SystemPlan, state: State, solution: Solution):
+    def __init__(
+        self, problem: Problem, plan: SystemPlan, state: State, solution: Solution
+    ) -> None:
         self.merit = merit = Merit(problem, walls=False)
         self._system, scales = plan.system(merit), state.scales
         width = jnp.maximum(self._system.least_width * scales.distance, state.path.width)

@@ -54,9 +54,11 @@ def sharpened(
 
     # A step is centred if ψ was nearly at its minimum. The nearer, the more the widths shrink.
     gain, short = step.gain / budget(state, found, tol), (1 - step.length) / constants.CENTRED_LOSS
-    lag = jnp.minimum(
-        jnp.maximum(gain / constants.CENTRED_GAIN, short), gain / constants.QUIET_GAIN
+    crowding = merit.number(
+        np.clip(constants.CROWDING * merit.corners / merit.n, 1, constants.MOST_CROWDING)
     )
+    lag = jnp.maximum(gain * where(has_barrier, crowding, 1) / constants.CENTRED_GAIN, short)
+    lag = jnp.minimum(lag, gain / constants.QUIET_GAIN)
     centred = lag < 1
     factor = where(centred, jnp.maximum(constants.SLOWEST * lag, constants.FASTEST), 1)
 
@@ -115,8 +117,7 @@ def sharpened(
 
 def _margin(merit: Merit, path: Path, found: Certificate, centred: Array, tol: Array) -> Array:
     """Rows that are so large that their rounding alone breaks the tolerance are tightened."""
-    # Of many variables, a row holds few or averages their errors.
-    share = merit.precision.eps + merit.precision.long_sum * min(1, 64 / merit.n)
+    share = merit.precision.eps + merit.precision.long_sum * min(1, constants.SHORT_ROW / merit.n)
     blur = share * found.norm
     missed = centred & (path.dropped > 1) & (found.violation > tol) & (found.distance <= blur)
     kept = where(found.is_feasible(tol), constants.MARGIN_DECAY * path.margin, path.margin)

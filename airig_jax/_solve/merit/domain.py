@@ -30,7 +30,9 @@ BOUNDS, PLANES = "bounds", "planes"
 
 
 class _Rows(Part):
-    def __init__(self, name: str, kind: Kind, shape: tuple[int, ...], fn: Callable[..., Any]):
+    def __init__(
+        self, name: str, kind: Kind, shape: tuple[int, ...], fn: Callable[..., Any]
+    ) -> None:
         self.fronts, self.sites = [AffineFront(fn)], [Site(name, kind, shape)]
 
     def rows(self, leaves: Arrays, hook: Hook, signs: Arrays) -> Array:
@@ -42,7 +44,9 @@ class _Budget(Part):
 
     nested = True
 
-    def __init__(self, name: str, shape: tuple[int, int], fn: Callable[..., Any], radius: Any):
+    def __init__(
+        self, name: str, shape: tuple[int, int], fn: Callable[..., Any], radius: Any
+    ) -> None:
         self.fronts, self._radius = [AffineFront(fn)], radius
         self.sites = [Site(f"{name}.kink0", Norm(), shape), Site(name, NonPositive(), (1, 1))]
 

@@ -38,6 +38,7 @@ class Merit:
         self.places = [slice(*pair) for pair in itertools.pairwise(edges)]  # of each part's sites
         self.names = tuple(site.name for site in self.sites)
         self.bounds = self.names.index(BOUNDS) if self.domain.bounded else None
+        self.corners = sum(math.prod(site.scalars) for site in self.sites)
         self.rows = sum(math.prod(s.scalars) for s in self.sites if s.kind.is_constraint)
 
     def by_part(self, *by_site: Any) -> Iterator[tuple[Any, ...]]:
