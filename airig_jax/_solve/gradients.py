@@ -80,7 +80,8 @@ def _tangents(
     solution: Solution,
 ) -> tuple[dict[str, Any], Solution]:
     """The tangents of a result's fields and of the solution, given those of some problem leaves."""
-    leaves, structure = jax.tree.flatten(problem)
+    leaves = jax.tree.leaves(problem)
+    structure: Any = jax.tree.structure(problem)
     around = _Linearisation(
         lax.stop_gradient(problem), plan, opened(sealed), lax.stop_gradient(solution)
     )
@@ -121,7 +122,7 @@ class _Refinement(NamedTuple):
     residual: Solution
     size: Array  # of the residual, after the last whole refinement
     before: Array  # and after the one before
-    halves: Array
+    halves: Any
 
 
 class _Linearisation:

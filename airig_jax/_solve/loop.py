@@ -1,6 +1,7 @@
 """The method. docs/method.md has the mathematics."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -107,7 +108,7 @@ def _moved(
     x = state.x + where(restart & (phase < 0), 0, step.length) * step.direction
     x = where(restart & is_in(phase, Phase.RAY), course.start, x)
     x = where(is_in(phase, Phase.AIRIG), logbook.best.x, x)
-    placed = np.True_
+    placed: Any = np.True_
     if merit.domain.restricts:
         # A verdict is of the point to be returned, which lies exactly on the bounds that hold it.
         placed, held = verdict.accurate & (~restart | (phase >= 0)), None

@@ -35,7 +35,7 @@ def advance(
     merit = Merit(problem)
     system = plan.system(merit) if settings.polish else None
 
-    def going(carry: tuple[State, Array]) -> Array:
+    def going(carry: tuple[State, Any]) -> Array:
         live = is_live(carry[0], settings)
         return live if steps is None else live & (carry[1] < steps)
 
@@ -49,7 +49,7 @@ def advance(
         after = when(first, lambda: airig_round(merit, state, settings, first), state)
         return when(second, lambda: newton_step(system, state, settings, second), after)
 
-    def body(carry: tuple[State, Array]) -> tuple[State, Array]:
+    def body(carry: tuple[State, Any]) -> tuple[State, Any]:
         return stepped(carry[0], going(carry)), carry[1] + 1
 
     return while_loop(going, body, (state, np.int32(0)), jax.tree.leaves((problem, settings)))[0]

@@ -93,7 +93,7 @@ def _in_the_domain(merit: Merit, state: State, tol: Array) -> Best:
         violation = largest(peaks)
         gross = is_gross(violation, largest(distances), scales.distance, tol)
         marks = best.marks._replace(objective=total(costs), violation=violation, gross=gross)
-        return Best(x, None, violations, marks)
+        return Best(x, [], violations, marks)
 
     both = jax.vmap(measured)(jnp.stack([merit.domain.inside(best.x), state.course.start]))
     moved, start = (jax.tree.map(lambda each, i=i: each[i], both) for i in (0, 1))

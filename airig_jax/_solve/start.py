@@ -60,7 +60,9 @@ def started(merit: Merit, start: Start, settings: Settings) -> State:
         given = core_of(start.earlier, np.False_)
         named = dict(zip(start.earlier.names, given.multipliers, strict=True))
         pairs = zip(merit.names, core.multipliers, strict=True)
-        found = [named[name] if np.shape(named.get(name)) == u.shape else u for name, u in pairs]
+        found = [
+            named[name] if np.shape(named.get(name, ())) == u.shape else u for name, u in pairs
+        ]
         core = core._replace(multipliers=found, warm=given.warm, slope=given.slope)
     warm_up = ~core.warm & (settings.airig_epochs > 0) if settings.uses_airig else np.False_
     phase = where(warm_up, np.int32(Phase.WARM_UP), np.int32(Phase.OPTIMISE))
@@ -68,7 +70,8 @@ def started(merit: Merit, start: Start, settings: Settings) -> State:
 
 
 def cold_core(merit: Merit, x: Array) -> Core:
-    none, multipliers = np.int32(0), [jnp.zeros(site.shape, merit.dtype) for site in merit.sites]
+    none: Array = np.int32(0)
+    multipliers = [jnp.zeros(site.shape, merit.dtype) for site in merit.sites]
     work, history = Work(none, none, none), empty_history(merit.dtype)
     return Core(x, multipliers, np.False_, merit.number(0), work, history, none)
 

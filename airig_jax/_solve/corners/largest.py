@@ -74,4 +74,4 @@ def _level(v: Array, barrier: Array) -> Array:
         return level, ((surplus > Precision.of(v.dtype).half_digits) & (level > carry[0])).any()
 
     lowest = v.max(axis=-1, keepdims=True) - 1 + barrier
-    return lax.while_loop(lambda carry: carry[1], raised, (lowest, np.True_))[0]
+    return lax.while_loop(lambda carry: carry[1], raised, (lowest, jnp.array(True)))[0]

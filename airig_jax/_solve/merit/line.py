@@ -1,6 +1,6 @@
 """ψ along a direction: where it is least, and the multipliers that the direction aims at."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ class Line:
             changes = own.lagrangian.changes(moves)
             parts = own.part.sites, own.rounded, own.bends, changes, own.multipliers
             for site, rounded, bend, dz, old in zip(*parts, strict=True):
-                share = constants.KEPT_DISTANCE if site.kind.keeps_barrier else kept
+                share: Any = constants.KEPT_DISTANCE if site.kind.keeps_barrier else kept
                 found.append(site.kind.inside(rounded.slope + bend(dz), old, share))
         return found
 
@@ -48,7 +48,9 @@ class Line:
     def _slope_of(self, own: PartModel, moves: Arrays, length: Array) -> Array:
         part, step = own.part, (self._model.x, self._direction, length)
         given = zip(part.fronts, own.leaves, moves, strict=True)
-        leaves, moves = zip(*(f.along(*step, *before) for f, *before in given), strict=True)
+        leaves, slopes_of_leaves = zip(
+            *(f.along(*step, *before) for f, *before in given), strict=True
+        )
 
         def rounded(index: int, z: Array) -> Array:
             slope, excess, _ = own.rounded_at(index, lax.stop_gradient(z))
@@ -57,7 +59,7 @@ class Line:
         def summands(*leaves: Array) -> Array:
             return part.summands([*leaves], rounded, own.signs)
 
-        values, slopes = jax.jvp(summands, leaves, moves)
+        values, slopes = jax.jvp(summands, leaves, slopes_of_leaves)
         (slope,) = reduced([slopes + 0 * values], sharded=bool(part.term and part.term.sharded))
         return slope if part.is_constraint else own.weight * slope
 

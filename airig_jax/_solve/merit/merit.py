@@ -73,7 +73,8 @@ class Merit:
     def compliances(self, state: State) -> Arrays:
         """How far each row may give for a unit of its multiplier: 0, unless it is penalised."""
         price, in_user_units = state.path.price, is_in(state.course.phase, Phase.LEAST_VIOLATION)
-        share, found = (1 - self.cost_weight(state)) / price, []
+        share = (1 - self.cost_weight(state)) / price
+        found: Arrays = []
         for part, steepness in self.by_part(state.scales.steepness):
             found += [None] * len(steepness)
             if part.is_constraint and part.term:
@@ -86,7 +87,7 @@ class Merit:
         share = path.barrier / path.width
         given = self.sites, path.centres, state.scales.steepness, self.compliances(state)
         for site, centre, steepness, compliance in zip(*given, strict=True):
-            width, size = path.width * steepness, np.ones((), self.dtype)
+            width, size = path.width * steepness, self.number(1)
             barrier = share if site.kind.keeps_barrier else where(path.dropped > 0, 0, share)
             if site.kind.is_constraint:
                 size = jnp.maximum(path.force / steepness, length(centre) / MOST_MULTIPLIER)

@@ -79,9 +79,7 @@ class PartModel:
         if self._may_be_plain(index):
             # A plain kink is one that is always too narrow for z to be on it.
             width = kind.clearance(z) / 4 + Precision.of(z.dtype).tiny
-            narrow = Rounding(
-                0, width, rounding.size, kind.keeps_barrier * Precision.of(z.dtype).eps
-            )
+            narrow = (0, width, rounding.size, kind.keeps_barrier * Precision.of(z.dtype).eps)
             pairs = zip(narrow, rounding, strict=True)
             rounding = Rounding(*(where(self._plain, *pair) for pair in pairs))
         rounded = kind.rounded(z, rounding)

@@ -114,8 +114,8 @@ def _accounts(
     """Forces are squared as multiples of `unit`, or float32 would overflow."""
     part, accounts = own.part, []
     if not part.is_constraint:
-        missed = {"gap": own.weight * (own.exact - own.rows)} if part.nested else {}
-        accounts.append(_added_up(bool(part.term and part.term.sharded), cost=own.exact, **missed))
+        lifted = {"gap": own.weight * (own.exact - own.rows)} if part.nested else {}
+        accounts.append(_added_up(bool(part.term and part.term.sharded), cost=own.exact, **lifted))
     for i, (site, z, u) in enumerate(zip(part.sites, own.arguments, own.multipliers, strict=True)):
         kind, weight, steep = site.kind, own.lagrangian.weights[i], steepness[i]
         distance, force = kind.distance(z), summed((weight * steep / unit * u) ** 2)

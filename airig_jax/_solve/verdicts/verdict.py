@@ -19,7 +19,7 @@ from .second_opinion import curves_down, doubt_about
 
 
 class Review(NamedTuple):
-    doubt: Array  # a Doubt
+    doubt: Any  # a Doubt
     cancelling: Arrays  # for each part that may be made plain, whether it must be; else None
 
 
@@ -119,7 +119,7 @@ def judged(
     review = reviewed(
         model, state, found, ~proof & optimising, live & (solved | proof | stalled), probing, tol
     )
-    doubt = where(solved | proof | is_in(review.doubt, Doubt.CANCELLING), review.doubt, 0)
+    doubt = where(solved | proof | (review.doubt == int(Doubt.CANCELLING)), review.doubt, 0)
     doubt = where((solved | stalled) & optimising & ~step.convex, np.int32(Doubt.CURVATURE), doubt)
     trusted, recast = (
         doubt == int(Doubt.NONE),
@@ -170,7 +170,7 @@ def _has_run_away(model: Model, state: State, found: Certificate, step: Step, wa
 
     slowed = state.course.idle >= constants.LENIENT_AFTER
 
-    def along_the_way() -> Array:
+    def along_the_way() -> Any:
         # Once x is far enough, where it has got to is a more exact direction than its last step.
         exact = found.norm * precision.parallel > constants.FAR_MARGIN * size
         direction = where(exact | slowed, state.x - start, step.direction)
