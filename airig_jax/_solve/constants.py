@@ -81,8 +81,8 @@ SUFFICIENT_PROGRESS = 0.25
 # Rows that miss the tolerance by their rounding are tightened by so many times what they missed.
 # The margin decays by this factor with each feasible step.
 TIGHTENING, MARGIN_DECAY = 2.0, 0.7
-# Of more variables than this, a row holds few or averages their rounding errors.
-SHORT_ROW = 64
+# Of more variables than this, a row or an error concerns only a few.
+FEW_VARIABLES = 64
 
 # --- Linear systems
 

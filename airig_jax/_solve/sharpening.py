@@ -117,7 +117,7 @@ def sharpened(
 
 def _margin(merit: Merit, path: Path, found: Certificate, centred: Array, tol: Array) -> Array:
     """Rows that are so large that their rounding alone breaks the tolerance are tightened."""
-    share = merit.precision.eps + merit.precision.long_sum * min(1, constants.SHORT_ROW / merit.n)
+    share = merit.precision.eps + merit.precision.long_sum * merit.locality
     blur = share * found.norm
     missed = centred & (path.dropped > 1) & (found.violation > tol) & (found.distance <= blur)
     kept = where(found.is_feasible(tol), constants.MARGIN_DECAY * path.margin, path.margin)

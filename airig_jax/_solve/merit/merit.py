@@ -12,7 +12,7 @@ from jax import Array
 from ..._problem.bound import BoundProblem
 from ..._problem.problem import Problem
 from ..arrays import Arrays, where
-from ..constants import MOST_MULTIPLIER, Precision
+from ..constants import FEW_VARIABLES, MOST_MULTIPLIER, Precision
 from ..corners.inequality import NonPositive
 from ..corners.kind import Rounding, length
 from ..state import Phase, State, is_in
@@ -50,6 +50,11 @@ class Merit:
     def sharing(self) -> float:
         """A typical row's force is the norm of all their forces over this."""
         return min(self.n, max(self.rows, 1)) ** 0.5 * max(1, self.rows / self.n)
+
+    @property
+    def locality(self) -> float:
+        """The share of the norm of x that one row, or the error at one corner, is compared with."""
+        return min(1, FEW_VARIABLES / self.n)
 
     @property
     def has_steady_scales(self) -> bool:

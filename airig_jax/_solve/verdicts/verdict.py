@@ -95,7 +95,8 @@ def judged(
         testing, feasible, flat & where(least, closed, is_accurate(found, lenient, tol))
     )
     # Nor does a small gap say which corners hold, and the derivatives depend on that.
-    still = (step.norm <= tol * (found.norm + found.room)) & (path.dropped > 1)
+    still = step.norm <= tol * merit.locality * (found.norm + found.room)
+    still &= path.dropped > 1
     settled = (
         accurate & course.placed & (still | (course.settling >= constants.MOST_SETTLING_STEPS))
     )
