@@ -38,7 +38,7 @@ ANNOUNCED = """
 import signal, sys, jax
 from airig_jax._app.cli import main
 def announce(event, duration, fun_name="", **_):
-    if "mlir" in event and "values" in fun_name:
+    if "mlir" in event and "_advance" in fun_name:
         print("compiling", flush=True)
 jax.monitoring.register_event_duration_secs_listener(announce)
 signal.signal(signal.SIGINT, signal.default_int_handler)
