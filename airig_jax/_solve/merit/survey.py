@@ -34,7 +34,7 @@ class _Sweep(NamedTuple):
 def surveyed(merit: Merit, state: State, leaves: list[Arrays]) -> Scales:
     x, old, survey = state.x, state.scales, state.course.survey
     first, signs = is_in(survey, Survey.WARM, Survey.COLD), list(old.signs)
-    cold, expansions = is_in(survey, Survey.COLD), []
+    expansions = []
     for (part, u), own, places in zip(
         merit.by_part(state.multipliers), leaves, merit.places, strict=True
     ):
@@ -42,8 +42,7 @@ def surveyed(merit: Merit, state: State, leaves: list[Arrays]) -> Scales:
             signs[places] = _signs(part, x, own, old.units)
         pairs = zip(part.sites, u, strict=True)
         slopes = [
-            where(cold, 0, y) if site.kind.is_constraint else _typical(site.shape, x.dtype)
-            for site, y in pairs
+            y if site.kind.is_constraint else _typical(site.shape, x.dtype) for site, y in pairs
         ]
         excess = [jnp.zeros(site.scalars, x.dtype) for site in part.sites]
         given = slopes, excess, signs[places], merit.cost_weight(state)
