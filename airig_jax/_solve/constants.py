@@ -110,8 +110,8 @@ MATRIX_FREE_WIDTH = 3e-2
 # --- Verdicts
 
 # A phase stalls after so many steps that have not cut the error by this factor. One that has still
-# lowered ψ counts as this share of a step.
-PATIENCE, ERROR_PROGRESS, SLOW_STEP = 15.0, 0.5, 0.1
+# lowered ψ, by this share of the tolerance, counts as this share of a step.
+PATIENCE, ERROR_PROGRESS, LEAST_GAIN, SLOW_STEP = 15.0, 0.5, 1e-4, 0.1
 # After so many of those, a tolerance is taken relative to at least 1.
 LENIENT_AFTER = 4.0
 # An answer that is within the tolerance gets at most so many steps to settle its active set.

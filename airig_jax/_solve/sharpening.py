@@ -58,7 +58,10 @@ def sharpened(
         np.clip(constants.CROWDING * merit.corners / merit.n, 1, constants.MOST_CROWDING)
     )
     lag = jnp.maximum(gain * where(has_barrier, crowding, 1) / constants.CENTRED_GAIN, short)
-    lag = jnp.minimum(lag, gain / constants.QUIET_GAIN)
+    # Once the gap is closed, the gain is too small to tell, and the gradient must.
+    behind = (found.duality_gap <= target) & (found.stationarity > tol) & (short > 0)
+    behind &= step.gain > found.noise
+    lag = where(behind, 1, jnp.minimum(lag, gain / constants.QUIET_GAIN))
     centred = lag < 1
     factor = where(centred, jnp.maximum(constants.SLOWEST * lag, constants.FASTEST), 1)
 

@@ -107,7 +107,9 @@ def judged(
         optimising, error, found.residual_norm / found.gross_force + found.duality_gap / found.size
     )
     improved = error < constants.ERROR_PROGRESS * course.error
-    gained = step.length * step.gain > jnp.maximum(tol * size, found.noise)
+    improved |= accurate & (course.settling < constants.MOST_SETTLING_STEPS)
+    least_gain = jnp.maximum(constants.LEAST_GAIN * tol * size, found.noise)
+    gained = step.length * step.gain > least_gain
     gained &= step.length * step.norm > precision.long_sum * found.norm
     idle = where(improved, 0, course.idle + where(gained, constants.SLOW_STEP, merit.number(1)))
     stalled = idle >= constants.PATIENCE
