@@ -33,7 +33,7 @@ def plan(problem, x0=ZERO, on_host=True):
     return plan_for(BoundProblem(prepare(problem, x0)[0]), on_host)
 
 
-def assert_sparse(result, optimum, **options, steps=50):
+def assert_sparse(result, optimum, steps=50, **options):
     assert_solved(result, optimum, **options)
     assert result.work.system == "sparse" and result.work.newton_steps <= steps
 
