@@ -80,6 +80,10 @@ def sharpened(
     width = largest([factor * path.width, bearable, finest])
     least_barrier = constants.LEAST_BARRIER * rounding
     barrier = jnp.clip(factor * path.barrier, least_barrier, width)
+    if not all(site.kind.has_multiplier for site in merit.sites):
+        # Their slopes settle only while the barrier stands still.
+        narrow = ~has_barrier & (found.duality_gap <= constants.NEGLIGIBLE * target)
+        barrier = where(narrow, jnp.minimum(path.barrier, width), barrier)
 
     # Once the barrier has done its work it is dropped, so that the corners that hold are exact.
     closed = found.duality_gap <= jnp.minimum(path.drop_gap, 1) * target

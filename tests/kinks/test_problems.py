@@ -9,6 +9,7 @@ import scipy.sparse
 
 import airig_jax as airig
 from airig_jax import Cost, Inequality, Problem, Status
+from airig_jax._solve import constants
 from tests.kinks.common import N, least, regression, squared_error
 from tests.solve.families import allow_no_factor, assert_solved
 
@@ -131,3 +132,12 @@ def test_another_kink_gets_airig_and_a_message_that_names_it():
     assert result.status == Status.STALLED and 0 < result.work.airig_epochs < 6000
     assert abs(result.objective / optimum - 1) < 1e-4
     assert "objective[1] (Cost top four): sort" in result.message
+
+
+def test_an_optimum_at_the_tip_of_norms_without_multipliers(forced):
+    forced(constants, "MOST_NORM_ENTRIES", 10)
+    points = np.random.default_rng(0).normal(size=(20, 8))
+    points[:12] = points[0]  # the geometric median is a point that most records share
+    problem = Problem(Cost(lambda x, p: jnp.linalg.norm(x - p), points))
+    result = check(problem, np.zeros(8), np.linalg.norm(points - points[0], axis=1).sum())
+    np.testing.assert_allclose(result.x, points[0], atol=1e-6)
