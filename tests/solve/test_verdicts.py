@@ -41,8 +41,9 @@ def test_an_unbounded_problem_with_large_rows_returns_a_point_that_is_feasible_a
     assert verdicts.RIGHT in found and verdicts.WRONG not in found
 
 
-def test_a_ray_of_solutions_is_not_unbounded():
-    assert verdicts.outcome(Disguised("LP", 1124, np.float64), 1e-6) != verdicts.WRONG
+@pytest.mark.parametrize("seed", [1076, 1124])
+def test_a_ray_of_solutions_is_not_unbounded(seed):
+    assert verdicts.outcome(Disguised("LP", seed, np.float64), 1e-6) != verdicts.WRONG
 
 
 def test_a_tie_inside_a_loop_gives_no_false_slope():

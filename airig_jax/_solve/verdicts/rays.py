@@ -18,9 +18,9 @@ from .second_opinion import plain_values
 
 
 def falls_for_ever(
-    merit: Merit, x: Array, units: Array, direction: Array, size: Array, slowly: Array
+    merit: Merit, x: Array, units: Array, direction: Array, size: Array, stake: Array, slowly: Array
 ) -> Array:
-    """`size` is the problem's.
+    """`size` is the problem's, and `stake` the work of all the forces on x over its length.
 
     The objective must keep half of its slope or, if it may fall `slowly`, keep falling by as much
     for each factor in the distance.
@@ -38,7 +38,9 @@ def falls_for_ever(
     earlier_fall = jnp.maximum(middles[-5] - middles[-3], 0)
     steady = lowest[-1] < middles[-3] - constants.STEADY_FALL * earlier_fall
     # Along a ray of solutions it is level, and would seem to fall by the direction's error.
-    falls = middles[0] + (middles[0] - lowest[0]) < start
+    # So it would if rows rose by less than that error hides, times their multipliers.
+    hidden = constants.FAR_MARGIN * precision.parallel * stake
+    falls = middles[0] + (middles[0] - lowest[0]) + hidden < start
     return escapes & falls & (linear | slowly & steady & (lowest < start).all())
 
 

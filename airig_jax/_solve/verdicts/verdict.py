@@ -178,7 +178,8 @@ def _has_run_away(model: Model, state: State, found: Certificate, step: Step, wa
         exact = found.norm * precision.parallel > constants.FAR_MARGIN * size
         direction = where(exact | slowed, state.x - start, step.direction)
         slowly = found.norm > precision.far_on_a_path * size
-        return falls_for_ever(merit, state.x, scales.units, direction, size, slowly)
+        stake = found.gross_force * found.norm
+        return falls_for_ever(merit, state.x, scales.units, direction, size, stake, slowly)
 
     falling = step.length * step.gain > precision.half_digits * abs(found.objective)
     return when(
