@@ -183,6 +183,11 @@ class Precision(NamedTuple):
     farthest: float  # and out to which values must agree
     attainable: float  # a stall at a smaller error is the arithmetic's fault, not a kink's
 
+    @property
+    def remote(self) -> float:
+        """A corner this far away stands for an infinite limit."""
+        return -self.idle / 4
+
     @classmethod
     @functools.cache
     def of(cls, dtype: np.dtype) -> "Precision":

@@ -20,14 +20,6 @@ def choose(condition: Any, new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: b if a is b else where(condition, a, b), new, old)
 
 
-def once(code: Array) -> Array:
-    """A small integer, from a kernel of its own.
-
-    XLA copies cheap arithmetic into every kernel that needs its result, but never a division.
-    """
-    return lax.rem(code, lax.abs(code) + 1)
-
-
 def when(condition: Any, update: Callable[[], T], value: T) -> T:
     """`update()` if `condition`, else `value`. It is skipped unless some member needs it."""
     packing = Packing.of(value)

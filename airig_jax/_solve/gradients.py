@@ -86,15 +86,12 @@ def _tangents(
         lax.stop_gradient(problem), plan, opened(sealed), lax.stop_gradient(solution)
     )
 
-    def at(parameters: dict[int, Array]) -> tuple[Merit, Callable[[Solution], Array]]:
-        merit = Merit(
-            structure.unflatten(parameters.get(i, leaf) for i, leaf in enumerate(leaves)),
-            walls=False,
-        )
-        return merit, functools.partial(around.value, merit)
+    def at(parameters: dict[int, Array]) -> Merit:
+        chosen = (parameters.get(i, leaf) for i, leaf in enumerate(leaves))
+        return Merit(structure.unflatten(chosen), walls=False)
 
     def conditions(parameters: dict[int, Array], solution: Solution) -> tuple[Array, Solution]:
-        return jax.value_and_grad(at(parameters)[1])(solution)
+        return jax.value_and_grad(around.value, argnums=1)(at(parameters), solution)
 
     given = {i: leaves[i] for i in moving}
     objective, push = jax.jvp(lambda given: conditions(given, solution), (given,), (moving,))[1]
@@ -110,7 +107,7 @@ def _tangents(
     moved = jax.tree.map(lambda leaf: -validity * leaf, moved)
 
     def public(parameters: dict[int, Array], multipliers: Arrays) -> dict[str, Any]:
-        return public_multipliers(at(parameters)[0], multipliers)
+        return public_multipliers(at(parameters), multipliers)
 
     changes = jax.jvp(public, (given, solution.multipliers), (moving, moved.multipliers))[1]
     x = around.merit.bound.unravel(moved.x)

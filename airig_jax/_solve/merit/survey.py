@@ -92,7 +92,7 @@ def _typical(shape: tuple[int, ...], dtype: np.dtype) -> Array:
 
 def _finite_distance(kind: Kind, z: Array) -> Array:
     distance = kind.distance(z)
-    return where(distance < -constants.Precision.of(z.dtype).idle / 4, distance, 0)
+    return where(distance < constants.Precision.of(z.dtype).remote, distance, 0)
 
 
 def _swept(expansions: list[Expansion], pull: Array, now: _Sweep) -> _Sweep:

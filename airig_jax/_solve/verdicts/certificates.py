@@ -119,7 +119,7 @@ def _accounts(
     for i, (site, z, u) in enumerate(zip(part.sites, own.arguments, own.multipliers, strict=True)):
         kind, weight, steep = site.kind, own.lagrangian.weights[i], steepness[i]
         distance, force = kind.distance(z), summed((weight * steep / unit * u) ** 2)
-        counted = distance < -constants.Precision.of(z.dtype).idle / 4
+        counted = distance < constants.Precision.of(z.dtype).remote
         away = where(counted, jnp.minimum(distance / steep, state.scales.distance), 0)
         size = own.roundings[i].size
         rounding = where(

@@ -9,7 +9,7 @@ from jax import Array
 from ..._problem.result import Doubt, Status
 from .. import constants
 from ..arrays import Arrays, any_of, largest, norm, where
-from ..flow import once, when
+from ..flow import when
 from ..merit.model import Model
 from ..state import Phase, State, Step, is_in
 from .cancelling import cancels
@@ -152,7 +152,6 @@ def judged(
     phase = course.phase
     for fits, following in reversed(rows):
         phase = where(fits, np.int32(following), phase)
-    phase = once(phase)
     pairs = zip(course.plain, review.cancelling, strict=True)
     plain = [old if old is None else old | new for old, new in pairs]
     restart, error = recast | (phase != course.phase), where(improved, error, course.error)
