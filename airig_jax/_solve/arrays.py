@@ -3,11 +3,14 @@
 import functools
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+T = TypeVar("T")
 
 # An array with an entry for each corner, leaf or part.
 Arrays = list[Any]
@@ -16,6 +19,7 @@ Arrays = list[Any]
 _LONGEST_FLOAT32_SUM = 1024
 # XLA cuts a longer reduction into several kernels, unless it has several results.
 _LONGEST_PLAIN_REDUCTION = 32
+_LEAST = {"b": False, "i": -(2**31), "f": -np.inf}
 
 
 def where(condition: Any, a: Any, b: Any) -> Array:
@@ -85,6 +89,31 @@ def reduced(sums: Sequence[Any] = (), peaks: Sequence[Any] = (), sharded: bool =
         ]
         parts = lax.reduce(tables, neutral, join, (1,))
     return lax.reduce(parts, neutral, join, tuple(range(parts[0].ndim)))
+
+
+def together(tree: T, scalars_only: bool = False) -> T:
+    """The same values, with all those of one shape from one kernel. Do not differentiate them.
+
+    On a CPU, XLA builds a kernel for each value that is kept, and for each quotient or root that
+    two of those need. Only a reduction may have several results, so each is padded and reduced.
+    """
+    groups = dict[tuple[int, ...], dict[int, Array]]()
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, Array) and not (scalars_only and leaf.ndim):
+            groups.setdefault(leaf.shape, {})[id(leaf)] = leaf
+    found = dict[int, Array]()
+    for shape, group in groups.items():
+        if len(group) > 1:
+            least = [a.dtype.type(_LEAST[a.dtype.kind]) for a in group.values()]
+            padding = [(0, 1, 0)] + [(0, 0, 0)] * len(shape)
+            pairs = zip(group.values(), least, strict=True)
+            padded = [lax.pad(lax.reshape(a, (1, *shape)), low, padding) for a, low in pairs]
+            found.update(zip(group, lax.reduce(padded, least, _larger, (0,)), strict=True))
+    return jax.tree.map(lambda leaf: found.get(id(leaf), leaf), tree)
+
+
+def _larger(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+    return list(map(lax.max, left, right))
 
 
 def dot(a: Array, b: Array) -> Array:

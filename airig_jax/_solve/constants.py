@@ -58,8 +58,8 @@ NEGLIGIBLE = 0.1
 # most this share of it; or, however it is cut, if it promises at most this share of the gap.
 CENTRED_GAIN, CENTRED_LOSS, QUIET_GAIN = 20.0, 0.7, 1e-2
 # Every corner adds to the barrier's gap, but only about n will hold. So that gain is divided by so
-# many times the corners for each variable, up to a limit.
-CROWDING, MOST_CROWDING = 4.0, 100.0
+# many times the corners for each variable.
+CROWDING = 4.0
 # The widths then shrink by a factor between these, the smaller after a better step.
 FASTEST, SLOWEST = 0.05, 0.3
 # The width, and the barrier's part of it, stay above so many times the rounding error of x.

@@ -17,10 +17,11 @@ from .._problem.trees import replace
 from .._tracing.context import on_this_device
 from . import constants
 from .arrays import Arrays, norm, where
-from .loop import examined
+from .loop import in_current_units
 from .merit.merit import Merit
 from .merit.model import Model
 from .state import Phase, Settings, State, Stride, Survey, is_in
+from .verdicts.certificates import certificate
 from .verdicts.logbook import noted
 from .verdicts.verdict import is_accurate, reviewed
 
@@ -52,7 +53,10 @@ _MOST_IDLE_ROUNDS, _IDLE_GAIN = 2, 10.0
 def airig_round(merit: Merit, state: State, settings: Settings, live: Array) -> State:
     """Judge the state's point, and then move to the average of a round of epochs from there."""
     tol, stride, warming_up = settings.tol, state.stride, is_in(state.course.phase, Phase.WARM_UP)
-    state, model, found = examined(merit, state, tol, live, _penalties)
+    leaves = merit.leaves(state.x)
+    state = _penalties(in_current_units(merit, state, leaves, live))
+    model = Model(merit, state, leaves, merit.roundings(state, tol))
+    found = certificate(model, state, tol)
 
     flat = found.residual_norm <= tol * state.scales.force * merit.sharing
     claimed = (
@@ -129,8 +133,8 @@ def _epochs(model: Model, reach: Array, typical: Array, epochs: Array) -> tuple[
     merit, bound = model.merit, model.merit.bound
     extras: Arrays = []
     for part, own in zip(merit.terms, model.parts, strict=False):
-        rho = None if part.term.rows.is_cost else own.roundings[-1].size / own.roundings[-1].width
-        extras.append(None if rho is None else rho[..., 0])
+        rows = None if part.term.rows.is_cost else own.corners[-1].rounding
+        extras.append(rows and (rows.size / rows.width)[..., 0])
 
     def weigh(term: Rows, rows: Array, block: Block) -> Array:
         if term.is_cost:

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
 
-from .._problem import trees
-from .arrays import where
-from .packing import Packing
+from .._problem.trees import any_member
+from .arrays import together, where
 
 T = TypeVar("T")
 
@@ -22,9 +22,11 @@ def choose(condition: Any, new: T, old: T) -> T:
 
 def when(condition: Any, update: Callable[[], T], value: T) -> T:
     """`update()` if `condition`, else `value`. It is skipped unless some member needs it."""
-    packing = Packing.of(value)
-    packed = trees.when(condition, lambda _: packing.pack(update()), packing.pack(value))
-    return packing.unpack(packed)
+
+    def updated() -> T:
+        return together(_for_members(condition, _like(update(), value), value))
+
+    return lax.cond(any_member(condition), updated, lambda: value)
 
 
 def while_loop(
@@ -38,32 +40,47 @@ def while_loop(
 
     On an accelerator a `cheap` body runs in blocks, masked, to be tested less often.
     """
-    packing = Packing.of(value)
 
-    def test(packed: Any) -> Array:
-        return going(packing.unpack(packed))
+    def once(now: T) -> T:
+        return together(_like(body(now), now), scalars_only=True)
 
-    def once(packed: Any) -> Any:
-        return packing.pack(body(packing.unpack(packed)))
-
-    def block(packed: Any) -> Any:
-        def masked(_: Array, packed: Any) -> Any:
-            return trees.tree_where(test(packed), once(packed), packed)
-
-        return lax.fori_loop(0, _ACCELERATOR_TURNS, masked, packed)
+    def block(now: T) -> T:
+        return lax.fori_loop(0, _ACCELERATOR_TURNS, lambda _, a: choose(going(a), once(a), a), now)
 
     blocked = cheap and jax.default_backend() != "cpu"
-    start = _batched_together(packing.pack(value), jax.tree.leaves(inputs))
-    return packing.unpack(lax.while_loop(test, block if blocked else once, start))
+    start = _batched_together(value, jax.tree.leaves(inputs))
+    return lax.while_loop(going, block if blocked else once, start)
+
+
+def _like(new: T, old: T) -> T:
+    def cast(a: Any, b: Any) -> Any:
+        return a.astype(b.dtype) if isinstance(a, Array) else np.asarray(a, b.dtype)
+
+    return jax.tree.map(cast, new, old)
 
 
 @jax.custom_batching.custom_vmap
-def _batched_together(carry: list[Array], inputs: list[Array]) -> list[Array]:
+def _for_members(condition: Array, new: T, old: T) -> T:
+    """Given that some member meets the condition."""
+    return new
+
+
+@_for_members.def_vmap
+def _for_each_member(size: int, batched: Any, *given: Any) -> Any:
+    axes = jax.tree.map(lambda joined: 0 if joined else None, batched)
+    found = jax.vmap(choose, axes)(*given)
+    return found, jax.tree.map(lambda _: True, found)
+
+
+@jax.custom_batching.custom_vmap
+def _batched_together(carry: T, inputs: list[Array]) -> T:
     """Under `vmap`, JAX would trace a loop's body again and again to find what joins the batch."""
     return carry
 
 
 @_batched_together.def_vmap
-def _joined_to_the_batch(size: int, batched: Any, carry: list[Array], inputs: Any) -> Any:
-    pairs = zip(carry, batched[0], strict=True)
-    return [a if joined else lax.broadcast(a, (size,)) for a, joined in pairs], [True] * len(carry)
+def _joined_to_the_batch(size: int, batched: Any, carry: Any, inputs: Any) -> Any:
+    found = jax.tree.map(
+        lambda a, joined: a if joined else lax.broadcast(a, (size,)), carry, batched[0]
+    )
+    return found, jax.tree.map(lambda _: True, found)

@@ -137,7 +137,7 @@ class _Linearisation:
         self._state = state._replace(
             x=solution.x, multipliers=solution.multipliers, path=path, course=course
         )
-        self._roundings = merit.roundings(self._state, width)
+        self._roundings = merit.roundings(self._state, tol=merit.number(0))
 
     def value(self, merit: Merit, solution: Solution) -> Array:
         """ψ with the multipliers for centres, as far as its derivatives go."""

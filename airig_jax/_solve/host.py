@@ -95,8 +95,7 @@ def _finish(
 
 def _read(state: SolveState) -> SolveState:
     """With its scalars on the host. No array of rows leaves its device."""
-    count = len(state._packing.arrays)
-    return replace(state, _arrays=[*state._arrays[:count], *map(np.asarray, state._arrays[count:])])
+    return jax.tree.map(lambda leaf: leaf if leaf.ndim else np.asarray(leaf)[()], state)
 
 
 def _on_mesh(problem: Problem, state: State) -> SolveState:

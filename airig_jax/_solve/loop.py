@@ -1,6 +1,5 @@
 """The method. docs/method.md has the mathematics."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,14 +8,14 @@ from jax import Array
 
 from .._problem.result import Status, Work
 from . import constants
-from .arrays import Arrays, positive, reduced, where
+from .arrays import Arrays, positive, reduced, together, where
 from .flow import choose, when
 from .merit.line import Line
 from .merit.merit import Merit
 from .merit.model import Model
 from .merit.survey import surveyed
 from .sharpening import budget, first_path, sharpened
-from .state import Course, Path, Phase, Settings, State, Step, Survey, is_in
+from .state import Course, Path, Phase, Scales, Settings, State, Step, Survey, is_in
 from .systems.system import System
 from .verdicts.certificates import Certificate, certificate
 from .verdicts.logbook import noted
@@ -25,16 +24,21 @@ from .verdicts.verdict import Verdict, judged
 
 def newton_step(system: System, state: State, settings: Settings, live: Array) -> State:
     """Under `vmap`, members that are not `live` ask for no costly branch."""
-    tol = settings.tol
+    merit, tol = system.merit, settings.tol
+
+    # Find units for x and the corners, at the start and after x has moved far.
+    leaves = merit.leaves(state.x)
+    state = in_current_units(merit, state, leaves, live)
 
     # Round every corner, and measure how far x and its multipliers are from a solution.
-    state, model, found = examined(system.merit, state, tol, live)
+    model = Model(merit, state, leaves, merit.roundings(state, tol))
+    found = certificate(model, state, tol)
 
     # Solve K·d = −∇ψ, search along d, and move each multiplier to the slope that d predicts.
     step, aimed = _searched(system, state, model, found, settings, live)
 
     # If the step was centred, sharpen ψ.
-    path = sharpened(system.merit, state, found, step, aimed, system.least_width, tol)
+    path = sharpened(merit, state, found, step, aimed, system.least_width, tol)
 
     # Decide whether this is an answer, or whether something else must be minimised.
     verdict = judged(model, state, found, step, not system.sees_curvature, live, tol)
@@ -42,20 +46,15 @@ def newton_step(system: System, state: State, settings: Settings, live: Array) -
     return _moved(state, model, found, step, aimed, path, verdict, tol)
 
 
-def examined(
-    merit: Merit,
-    state: State,
-    tol: Array,
-    live: Array,
-    adjusted: Callable[[State], State] = lambda same: same,
-) -> tuple[State, Model, Certificate]:
-    """The state in current units, ψ at its point, and the certificate there."""
-    leaves, survey = merit.leaves(state.x), state.course.survey
-    scales = when(live & (survey > 0), lambda: surveyed(merit, state, leaves), state.scales)
-    path = choose(is_in(survey, Survey.WARM, Survey.COLD), first_path(state, scales), state.path)
-    state = adjusted(state._replace(scales=scales, path=path))
-    model = Model(merit, state, leaves, merit.roundings(state, tol))
-    return state, model, certificate(model, state, tol)
+def in_current_units(merit: Merit, state: State, leaves: list[Arrays], live: Array) -> State:
+    survey = state.course.survey
+
+    def measured() -> tuple[Scales, Path]:
+        scales, anew = surveyed(merit, state, leaves), is_in(survey, Survey.WARM, Survey.COLD)
+        return scales, choose(anew, first_path(state, scales), state.path)
+
+    scales, path = when(live & (survey > 0), measured, (state.scales, state.path))
+    return state._replace(scales=scales, path=path)
 
 
 def _searched(
@@ -80,7 +79,9 @@ def _searched(
     # Near the minimum of ψ the multipliers belong to the whole step, and to no longer one.
     is_far = damped | (gain > budget(state, found, settings.tol))
     longest = where(is_far, constants.LONGEST_STEP * extent / norm, 1)
-    line, wanted = Line(model, direction), live & usable & (norm > precision.eps * found.norm)
+    wanted = live & usable & (norm > precision.eps * found.norm)
+    longest, damped, wanted = together((longest, damped, wanted))
+    line = Line(model, direction)
     length, blocked = line.minimum(gain, longest, damped, wanted)
     aimed = line.aimed_multipliers(
         where(path.dropped > 0, 0, merit.number(constants.KEPT_DISTANCE))
@@ -111,7 +112,7 @@ def _moved(
     placed: Any = np.True_
     if merit.domain.restricts:
         # A verdict is of the point to be returned, which lies exactly on the bounds that hold it.
-        placed, held = verdict.accurate & (~restart | (phase >= 0)), None
+        placed, held = verdict.progress.accurate & (~restart | (phase >= 0)), None
         if merit.bounds is not None and not merit.domain.walled:
             held = (aimed[merit.bounds][..., 0] > 0) & (state.path.dropped > 0)
         x = where(placed, merit.domain.inside(x, held=held), x)
@@ -130,9 +131,9 @@ def _moved(
         placed=placed,
         plain=verdict.plain,
         tested=course.tested | is_in(phase, Phase.FEASIBILITY, Phase.RAY, Phase.LEAST_VIOLATION),
-        error=where(restart | returned, np.inf, verdict.error),
-        idle=where(restart, 0, verdict.idle),
-        settling=where(restart, 0, course.settling + verdict.accurate.astype(np.int32)),
+        error=where(restart | returned, np.inf, verdict.progress.error),
+        idle=where(restart, 0, verdict.progress.idle),
+        settling=where(restart, 0, course.settling + verdict.progress.accurate.astype(np.int32)),
         doubt=where(verdict.doubt > 0, verdict.doubt, course.doubt),
     )
 

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from . import constants
-from .arrays import Arrays, largest, where
+from .arrays import Arrays, largest, together, where
 from .flow import choose
 from .merit.merit import Merit
 from .state import Path, Phase, Scales, State, Step, Survey, is_in
@@ -49,77 +49,90 @@ def sharpened(
     tol: Array,
 ) -> Path:
     """The path after a step. The system bears no width below `least_width` of a typical one."""
-    path, precision, target = state.path, merit.precision, tol * found.size
-    has_barrier = path.dropped == 0
-
-    # A step is centred if ψ was nearly at its minimum. The nearer, the more the widths shrink.
-    gain, short = step.gain / budget(state, found, tol), (1 - step.length) / constants.CENTRED_LOSS
-    crowding = merit.number(
-        np.clip(constants.CROWDING * merit.corners / merit.n, 1, constants.MOST_CROWDING)
-    )
-    lag = jnp.maximum(gain * where(has_barrier, crowding, 1) / constants.CENTRED_GAIN, short)
-    # Once the gap is closed, the gain is too small to tell, and the gradient must.
-    behind = (found.duality_gap <= target) & (found.stationarity > tol) & (short > 0)
-    behind &= step.gain > found.noise
-    lag = where(behind, 1, jnp.minimum(lag, gain / constants.QUIET_GAIN))
-    centred = lag < 1
+    path, lag = state.path, _lag(merit, state, found, step, tol)
+    centred, lag = together((lag < 1, lag))
     factor = where(centred, jnp.maximum(constants.SLOWEST * lag, constants.FASTEST), 1)
-
-    # No width may be lost in the rounding of x, or be stiffer than the system likes without need.
-    rounding = (
-        precision.short_sum * found.norm + precision.eps * precision.faint * state.scales.distance
-    )
     primal = largest([found.violation, found.fine_violation, found.duality_gap / found.size])
-    slow = (primal > constants.SUFFICIENT_PROGRESS * path.primal) & (primal > tol)
-    slow &= ~has_barrier | (path.barrier < constants.FASTEST * path.width)
-    slow &= (step.passes == 0) | (found.stationarity <= primal)  # or inexact steps are at fault
-    bearable = where(slow, 0, jnp.minimum(least_width * found.room, path.width))
-    finest = jnp.maximum(
-        constants.LEAST_WIDTH * rounding, constants.FINEST * precision.faint * found.norm
-    )
-    width = largest([factor * path.width, bearable, finest])
+    # No width may be lost in the rounding of x.
+    rounding = merit.precision.short_sum * found.norm
+    rounding += merit.precision.eps * merit.precision.faint * state.scales.distance
+    finest = constants.LEAST_WIDTH * rounding, constants.FINEST * merit.precision.faint * found.norm
+    bearable = where(_is_slow(path, found, step, primal, tol), 0, least_width * found.room)
+    width = largest([factor * path.width, jnp.minimum(bearable, path.width), *finest])
     least_barrier = constants.LEAST_BARRIER * rounding
     barrier = jnp.clip(factor * path.barrier, least_barrier, width)
     if not all(site.kind.has_multiplier for site in merit.sites):
         # Their slopes settle only while the barrier stands still.
-        narrow = ~has_barrier & (found.duality_gap <= constants.NEGLIGIBLE * target)
+        narrow = (path.dropped > 0) & (found.duality_gap <= constants.NEGLIGIBLE * tol * found.size)
         barrier = where(narrow, jnp.minimum(path.barrier, width), barrier)
 
-    # Once the barrier has done its work it is dropped, so that the corners that hold are exact.
-    closed = found.duality_gap <= jnp.minimum(path.drop_gap, 1) * target
-    spent = (path.drop_gap >= 1) | (found.duality_gap > target)
-    closed |= spent & (path.barrier <= 2 * least_barrier)
-    dropped = where(has_barrier, (centred & closed).astype(np.int32), path.dropped + 1)
-
-    # Without it they are found one at a time, so it comes back if many are still to be found.
-    off_centre = where(centred, 0, path.off_centre + 1)
-    lost = ~has_barrier & (off_centre >= constants.MOST_OFF_CENTRE)
-    at_stake = found.duality_gap + step.length * step.gain + constants.NEGLIGIBLE * target
-    widest = constants.COLD_WIDTH * state.scales.distance
-    wider = jnp.clip(path.width * at_stake / found.rounding, least_barrier, widest)
-
-    pressure = found.farkas.multiplier_norm / merit.sharing
-    force = jnp.clip(
-        pressure, path.force / constants.FORCE_CHANGE, path.force * constants.FORCE_CHANGE
-    )
-    force = jnp.clip(
-        force, precision.eps * state.scales.force, jnp.maximum(pressure, state.scales.force)
-    )
-
     damping = path.damping * where(step.damped, 1 / step.length, constants.DAMPING_FALL)
-    return Path(
+    new = path._replace(
         centres=choose(centred, aimed, path.centres),
-        width=where(lost, jnp.maximum(wider, width), width),
-        barrier=where(lost, wider, barrier),
-        dropped=where(lost, 0, dropped),
-        force=where(centred, force, path.force),
-        price=path.price,
+        width=width,
+        barrier=barrier,
+        dropped=_dropped(path, found, centred, least_barrier, tol),
+        force=where(centred, _force(merit, state, found), path.force),
         damping=jnp.clip(damping, constants.LEAST_DAMPING, 1),
         margin=_margin(merit, path, found, centred, tol),
         primal=where(centred, primal, path.primal),
-        drop_gap=where(lost, constants.LATER_DROP * path.drop_gap, path.drop_gap),
-        off_centre=where(lost, 0, off_centre),
+        off_centre=where(centred, 0, path.off_centre + 1),
     )
+    # Without a barrier, corners are found one at a time. So it comes back if many are to be found.
+    lost = (path.dropped > 0) & (new.off_centre >= constants.MOST_OFF_CENTRE)
+    return choose(lost, _with_barrier(new, state, found, step, least_barrier, tol), new)
+
+
+def _lag(merit: Merit, state: State, found: Certificate, step: Step, tol: Array) -> Array:
+    """How far ψ was from its minimum. Below 1 the step is centred."""
+    crowding = merit.number(max(constants.CROWDING * merit.corners / merit.n, 1))
+    crowding = where(state.path.dropped == 0, crowding, 1)
+    gain, short = step.gain / budget(state, found, tol), (1 - step.length) / constants.CENTRED_LOSS
+    lag = jnp.maximum(gain * crowding / constants.CENTRED_GAIN, short)
+    # Once the gap is closed, the gain is too small to tell, and the gradient must.
+    behind = (found.duality_gap <= tol * found.size) & (found.stationarity > tol) & (short > 0)
+    behind &= step.gain > found.noise
+    return where(behind, 1, jnp.minimum(lag, gain / constants.QUIET_GAIN))
+
+
+def _is_slow(path: Path, found: Certificate, step: Step, primal: Array, tol: Array) -> Array:
+    """Whether the centres converge so slowly that the system must bear stiffer corners."""
+    slow = (primal > constants.SUFFICIENT_PROGRESS * path.primal) & (primal > tol)
+    slow &= (path.dropped > 0) | (path.barrier < constants.FASTEST * path.width)
+    return slow & ((step.passes == 0) | (found.stationarity <= primal))  # or the steps are inexact
+
+
+def _dropped(path: Path, found: Certificate, centred: Array, least: Array, tol: Array) -> Array:
+    """Once the barrier has done its work it is dropped, so that the corners that hold are exact."""
+    target = tol * found.size
+    closed = found.duality_gap <= jnp.minimum(path.drop_gap, 1) * target
+    spent = (path.drop_gap >= 1) | (found.duality_gap > target)
+    closed |= spent & (path.barrier <= 2 * least)
+    return where(path.dropped == 0, (centred & closed).astype(np.int32), path.dropped + 1)
+
+
+def _with_barrier(
+    path: Path, state: State, found: Certificate, step: Step, least: Array, tol: Array
+) -> Path:
+    """One whose gap is about what is still at stake."""
+    stake = found.duality_gap + step.length * step.gain + constants.NEGLIGIBLE * tol * found.size
+    widest = constants.COLD_WIDTH * state.scales.distance
+    barrier = jnp.clip(state.path.width * stake / found.rounding, least, widest)
+    return path._replace(
+        width=jnp.maximum(barrier, path.width),
+        barrier=barrier,
+        dropped=np.int32(0),
+        drop_gap=constants.LATER_DROP * path.drop_gap,
+        off_centre=np.int32(0),
+    )
+
+
+def _force(merit: Merit, state: State, found: Certificate) -> Array:
+    """A typical multiplier follows the rows' own."""
+    pressure, old = found.farkas.multiplier_norm / merit.sharing, state.path.force
+    force = jnp.clip(pressure, old / constants.FORCE_CHANGE, old * constants.FORCE_CHANGE)
+    natural = state.scales.force
+    return jnp.clip(force, merit.precision.eps * natural, jnp.maximum(pressure, natural))
 
 
 def _margin(merit: Merit, path: Path, found: Certificate, centred: Array, tol: Array) -> Array:

@@ -9,7 +9,6 @@ import jax
 from .._problem.result import History, Status, Work
 from .._problem.trees import STATIC, pytree
 from .arrays import Arrays, any_of
-from .packing import Packing
 
 # Raise it when a field changes its meaning, so that older checkpoints go on from their core.
 REVISION = 4
@@ -167,18 +166,16 @@ class State(NamedTuple):
 class SolveState:
     """Where `solve` stands. It is opaque: pass it to `solve` as `state`, or to `save_state`."""
 
-    _arrays: list[Array]
-    _packing: Packing = field(metadata=STATIC, repr=False)
+    _state: State = field(repr=False)
 
     @property
     def epochs(self) -> Array:
-        return opened(self).epochs
+        return self._state.epochs
 
 
 def sealed(state: State) -> SolveState:
-    packing = Packing.of(state)
-    return SolveState(packing.pack(state), packing)
+    return SolveState(state)
 
 
 def opened(state: SolveState) -> State:
-    return state._packing.unpack(state._arrays)
+    return state._state

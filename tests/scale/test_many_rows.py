@@ -140,3 +140,10 @@ def test_devices_with_unequal_shares_of_the_records():
     truth = by_highs(FEATURES, LIMITS)
     assert_solved(result, truth.fun)
     np.testing.assert_allclose(result.multipliers[0], -truth.ineqlin.marginals, atol=1e-4)
+
+
+def test_hundreds_of_records_for_each_variable_do_not_jam_the_steps():
+    data = labelled(np.random.default_rng(0), 20_000, 40)
+    work = svm_of(*data)
+    result = airig.solve(work.problem, work.x0)
+    assert result.success and result.work.newton_steps <= 35

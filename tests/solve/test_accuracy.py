@@ -95,7 +95,7 @@ def test_random_qcqps_in_float32(seed):
     with jax.numpy_dtype_promotion("strict"):
         result = airig.solve(qcqp(**data), start().astype(np.float32))
     assert_solved(result, by_clarabel(**data)[0], tol=1e-4)
-    assert {a.dtype.name for a in jax.tree.leaves(result)} == {"float32", "int32"}
+    assert {a.dtype.name for a in jax.tree.leaves(result)} == {"float32", "int32", "bool"}
 
 
 @pytest.mark.parametrize("options", [{}, {"polish": False, "max_epochs": 30}])

@@ -80,7 +80,7 @@ def drawn(name, barrier=0.1, dtype=float):
 def _rounded(name, z, rounding, u):
     slope, excess, bend = CASES[name].kind.rounded(z, rounding)
     basis = jnp.broadcast_to(jnp.eye(z.shape[-1], dtype=z.dtype)[:, None], (z.shape[-1], *z.shape))
-    return slope, excess, jax.vmap(functools.partial(bend, u), out_axes=-1)(basis)
+    return slope, excess, jax.vmap(bend(u), out_axes=-1)(basis)
 
 
 def rounded(name, z, rounding, u=None):

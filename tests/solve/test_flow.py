@@ -6,7 +6,6 @@ import pytest
 
 from airig_jax._incremental.chunks import timed_chunks
 from airig_jax._solve import arrays, flow
-from airig_jax._solve.packing import Packing
 
 
 @pytest.mark.parametrize(("size", "dtype"), [(3, "f8"), (700, "f8"), (300_001, "f4")])
@@ -57,14 +56,15 @@ def test_a_batch_skips_a_branch_that_no_member_needs():
     assert batch(np.array([False, True])).tolist() == [0, 1] and taken
 
 
-@pytest.mark.parametrize("way", [lambda f: f, jax.jit], ids=["numpy", "program"])
-def test_packing_keeps_values_and_types_in_few_arrays(way):
-    tree = [*np.arange(11.0), np.True_, np.int32(-7), None, np.eye(2), np.float32(np.nan)]
-    packing = Packing.of(tree)
-    packed = way(packing.pack)(tree)
-    assert sorted(each.shape for each in packed) == [(1,), (2,), (2, 2), (3,), (8,)]
-    found = way(packing.unpack)(packed)
-    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), found, tree)
+@pytest.mark.parametrize("scalars_only", [False, True])
+def test_values_that_share_a_kernel_stay_as_they_are(scalars_only):
+    odd = [np.nan, -np.inf, np.inf, -0.0, np.True_, np.False_, np.int32(-(2**31)), np.float32(3)]
+    tree = [*map(np.asarray, odd), None, np.eye(2), np.full((2, 2), -7, np.int32), np.arange(3.0)]
+    shared = jax.jit(lambda tree: arrays.together(tree, scalars_only))
+    twice = jax.tree.map(lambda a: np.stack([a, a]), tree)
+    for found, given in [(shared(tree), tree), (jax.vmap(shared)(twice), twice)]:
+        for a, b in zip(*map(jax.tree.leaves, (found, given)), strict=True):
+            assert (a.dtype, a.shape, np.asarray(a).tobytes()) == (b.dtype, b.shape, b.tobytes())
 
 
 def test_chunks_grow_to_a_fifth_of_a_second_and_stop_at_the_deadline():

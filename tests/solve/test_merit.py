@@ -9,12 +9,13 @@ import airig_jax as airig
 from airig_jax._problem.problem import prepare
 from airig_jax._problem.result import History
 from airig_jax._solve.constants import HISTORY_SLOTS, Precision
-from airig_jax._solve.loop import examined
+from airig_jax._solve.loop import in_current_units
 from airig_jax._solve.merit.merit import Merit
 from airig_jax._solve.merit.model import Model
 from airig_jax._solve.start import cold_core, first_state
 from airig_jax._solve.state import Phase
 from airig_jax._solve.systems.dense import Dense
+from airig_jax._solve.verdicts.certificates import certificate
 from airig_jax._solve.verdicts.logbook import noted, with_entry
 
 rng = np.random.default_rng(0)
@@ -24,6 +25,10 @@ X, ONES, TOL = rng.normal(size=5), np.ones(5), np.float64(1e-6)
 
 def plane(x, record):
     return record[0] @ x - record[1]
+
+
+def in_units(merit, state):
+    return in_current_units(merit, state, merit.leaves(state.x), np.True_)
 
 
 def first(merit, x, multipliers=None):
@@ -64,7 +69,7 @@ def test_with_the_slopes_for_multipliers_the_newton_matrix_is_the_hessian(name):
     @jax.jit
     def around(problem, x):
         merit = Merit(problem)
-        state, system = examined(merit, first(merit, x), TOL, np.True_)[0], Dense(merit)
+        state, system = in_units(merit, first(merit, x)), Dense(merit)
 
         def at(x):
             moved = state._replace(x=x)
@@ -86,7 +91,9 @@ def test_with_the_slopes_for_multipliers_the_newton_matrix_is_the_hessian(name):
 @jax.jit
 def _examined(problem, x, multipliers):
     merit = Merit(problem)
-    state, _, found = examined(merit, first(merit, x, [multipliers]), TOL, np.True_)
+    state = in_units(merit, first(merit, x, [multipliers]))
+    model = Model(merit, state, merit.leaves(x), merit.roundings(state, TOL))
+    found = certificate(model, state, TOL)
     return state, found
 
 

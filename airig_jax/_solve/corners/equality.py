@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .kind import Kind, Rounded, Rounding
+from .kind import Kind, Rounded, Rounding, times
 
 
 class Zero(Kind):
@@ -11,7 +11,7 @@ class Zero(Kind):
 
     def rounded(self, z: Array, rounding: Rounding) -> Rounded:
         rho = rounding.size / rounding.width
-        return Rounded(self.projected(z, rounding), jnp.zeros_like(rho), lambda u, dz: rho * dz)
+        return Rounded(self.projected(z, rounding), jnp.zeros_like(rho), lambda u: times(rho))
 
     def projected(self, z: Array, rounding: Rounding) -> Array:
         return rounding.centre + rounding.size / rounding.width * z

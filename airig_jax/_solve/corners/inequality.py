@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from ..arrays import positive, where
 from ..constants import KEPT_DISTANCE
-from .kind import Kind, Rounded, Rounding, complementary
+from .kind import Kind, Rounded, Rounding, complementary, times
 
 
 class NonPositive(Kind):
@@ -15,8 +16,8 @@ class NonPositive(Kind):
         _, width, size, barrier = rounding
         p, slack = complementary(rounding.shifted(z), barrier)
 
-        def bend(u: Array, dz: Array) -> Array:
-            return where(slack > 0, u / positive(u / size + slack), size) / width * dz
+        def bend(u: Array) -> Partial:
+            return times(where(slack > 0, u / positive(u / size + slack), size) / width)
 
         return Rounded(size * p, jnp.zeros_like(z), bend)
 

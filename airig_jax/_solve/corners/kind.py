@@ -4,12 +4,14 @@ Its rounded slope is the u that maximises u·z + (a barrier on U) − ‖u − c
 spans the last axis of z, so a row has an axis of length 1, as have all of a corner's scalars.
 """
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from ..arrays import positive, where
 from ..constants import AS_GOOD_AS_INFINITE, LIFT, Precision
@@ -30,9 +32,9 @@ class Rounding(NamedTuple):
 class Rounded(NamedTuple):
     slope: Array
     excess: Array  # how far a kink's rounded value lies above k(z)
-    # (u, dz) -> du: the primal-dual curvature, a secant from the slope to the multiplier u. It is
+    # u -> (dz -> du): the primal-dual curvature, a secant from the slope to the multiplier u. It is
     # positive semidefinite for any u in U, and the second derivative if u is the slope.
-    bend: Callable[[Array, Array], Array]
+    bend: Callable[[Array], Partial]
 
 
 class Kind(ABC):
@@ -76,12 +78,21 @@ class Kind(ABC):
         raise NotImplementedError
 
 
+def times(stiffness: Array) -> Partial:
+    """The bend of a corner with one entry."""
+    return Partial(operator.mul, stiffness)
+
+
 def summed(a: Array) -> Array:
     return a if a.shape[-1] == 1 else a.sum(axis=-1, keepdims=True)
 
 
 def length(a: Array) -> Array:
     return jnp.abs(a) if a.shape[-1] == 1 else jnp.sqrt(summed(a * a))
+
+
+def direction(a: Array) -> Array:
+    return jnp.sign(a) if a.shape[-1] == 1 else a / positive(length(a))
 
 
 def complementary(v: Array, barrier: Array) -> tuple[Array, Array]:

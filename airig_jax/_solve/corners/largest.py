@@ -6,6 +6,7 @@ The slopes of logsumexp would underflow, and hide an entry from Newton's method 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from ..arrays import positive, where
 from ..constants import AS_GOOD_AS_INFINITE, KEPT_DISTANCE, Precision
@@ -22,9 +23,9 @@ class Largest(Kind):
         slope, slack = complementary(v - _level(v, barrier), barrier)
         slope /= summed(slope)
 
-        def bend(u: Array, dz: Array) -> Array:
+        def bend(u: Array) -> Partial:
             weights = where(slack > 0, u / positive(u + slack), 1)
-            return weights * (dz - summed(weights * dz) / positive(summed(weights))) / width
+            return Partial(_within_simplex, weights / width, weights / positive(summed(weights)))
 
         at_centre = where(summed(centre) > 0, centre, 1 / z.shape[-1])
         value = summed(barrier * relative_log(slope, at_centre) - (slope - pull) ** 2 / 2)
@@ -58,6 +59,10 @@ class Largest(Kind):
         places = lax.broadcasted_iota(np.int32, z.shape, z.ndim - 1)
         first = places == lax.argmax(z, z.ndim - 1, np.int32)[..., None]
         return where(first, np.inf, _below(z)).min(axis=-1, keepdims=True)
+
+
+def _within_simplex(stiffness: Array, shares: Array, dz: Array) -> Array:
+    return stiffness * (dz - summed(shares * dz))
 
 
 def _below(z: Array) -> Array:

@@ -6,7 +6,7 @@ The multiplier is always the slope, so the curvature is ψ's own, and only a bar
 import jax.numpy as jnp
 from jax import Array
 
-from .kind import Rounded, Rounding
+from .kind import Rounded, Rounding, times
 from .norm import Norm
 
 
@@ -17,7 +17,7 @@ class Length(Norm):
         width = rounding.barrier * rounding.width
         value = jnp.hypot(z, width)
         excess = width * (width / (value + z))
-        return Rounded(z / value, excess, lambda u, dz: (width / value) ** 2 / value * dz)
+        return Rounded(z / value, excess, lambda u: times((width / value) ** 2 / value))
 
     def projected(self, z: Array, rounding: Rounding) -> Array:
         return self.rounded(z, rounding).slope

@@ -5,10 +5,21 @@ The barrier is Nesterov's ‖u‖ + log(1 − ‖u‖), with which the slope has
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from ..arrays import positive, where
 from ..constants import AS_GOOD_AS_INFINITE, KEPT_DISTANCE, Precision
-from .kind import Kind, Rounded, Rounding, complementary, length, relative_log, summed
+from .kind import (
+    Kind,
+    Rounded,
+    Rounding,
+    complementary,
+    direction,
+    length,
+    relative_log,
+    summed,
+    times,
+)
 
 
 class Norm(Kind):
@@ -22,13 +33,12 @@ class Norm(Kind):
             radius < AS_GOOD_AS_INFINITE / 2, barrier, 0
         )  # or the corner is at infinity
         divisor, growth = radius + barrier + room, pressure / positive(pressure + room)
-        slope, normal = v / divisor, v / positive(radius)
+        slope, normal = v * (1 / divisor), direction(v)
 
-        def bend(u: Array, dz: Array) -> Array:
+        def bend(u: Array) -> Partial:
             if z.shape[-1] == 1:
-                return jnp.maximum(1 - growth * u * normal, 0) / divisor / width * dz
-            turned = u * summed(normal * dz) + normal * summed(u * dz)
-            return (dz - growth / 2 * turned) / divisor / width
+                return times(jnp.maximum(1 - growth * u * normal, 0) / (divisor * width))
+            return Partial(_turned, 1 / (divisor * width), growth / 2 * u, normal)
 
         barriers = 1 - room + relative_log(room, 1 - length(centre))
         moved = summed((slope - (1 - barrier) * centre) ** 2) / 2
@@ -45,7 +55,11 @@ class Norm(Kind):
         return where(radius < 1 - KEPT_DISTANCE * room, u, u / radius * (1 - kept * room))
 
     def tangent(self, z: Array, u: Array) -> tuple[Array, Array]:
-        return u, summed((u - z / positive(length(z))) * z)
+        return u, summed((u - direction(z)) * z)
 
     def holds(self, u: Array) -> Array:
         return length(u) < 1 - Precision.of(u.dtype).long_sum
+
+
+def _turned(stiffness: Array, u: Array, normal: Array, dz: Array) -> Array:
+    return stiffness * (dz - u * summed(normal * dz) - normal * summed(u * dz))

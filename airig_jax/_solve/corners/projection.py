@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from ..arrays import positive, where
 from ..constants import Precision
@@ -19,7 +20,7 @@ class Member(Kind):
 
     def rounded(self, z: Array, rounding: Rounding) -> Rounded:
         slope, bend = jax.linearize(lambda z: self.projected(z, rounding), z)
-        return Rounded(slope, jnp.zeros_like(rounding.width), lambda u, dz: bend(dz))
+        return Rounded(slope, jnp.zeros_like(rounding.width), lambda u: Partial(bend))
 
     def projected(self, z: Array, rounding: Rounding) -> Array:
         rho = rounding.size / rounding.width

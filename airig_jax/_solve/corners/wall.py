@@ -2,11 +2,12 @@
 
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from ..arrays import where
 from ..constants import Precision
 from .inequality import NonPositive
-from .kind import Rounded, Rounding
+from .kind import Rounded, Rounding, times
 
 
 class Wall(NonPositive):
@@ -23,7 +24,7 @@ class Wall(NonPositive):
         slack = where(z < 0, -z, np.nan)
         slope = rounding.barrier * rounding.width * rounding.size / slack
 
-        def bend(u: Array, dz: Array) -> Array:
-            return where(walled, u / slack * dz, soft.bend(u, dz))
+        def bend(u: Array) -> Partial:
+            return times(where(walled, u / slack, soft.bend(u)(1)))
 
         return Rounded(where(walled, slope, soft.slope), soft.excess, bend)

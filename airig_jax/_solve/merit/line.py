@@ -34,10 +34,10 @@ class Line:
         found = []
         for own, moves in zip(self._model.parts, self._moves, strict=True):
             changes = own.lagrangian.changes(moves)
-            parts = own.part.sites, own.rounded, own.bends, changes, own.multipliers
-            for site, rounded, bend, dz, old in zip(*parts, strict=True):
+            for site, corners, dz in zip(own.part.sites, own.corners, changes, strict=True):
                 share: Any = constants.KEPT_DISTANCE if site.kind.keeps_barrier else kept
-                found.append(site.kind.inside(rounded.slope + bend(dz), old, share))
+                aimed = corners.slope + corners.bend(dz)
+                found.append(site.kind.inside(aimed, corners.multiplier, share))
         return found
 
     def slope(self, length: Array) -> Array:
@@ -53,7 +53,9 @@ class Line:
         )
 
         def rounded(index: int, z: Array) -> Array:
-            slope, excess, _ = own.rounded_at(index, lax.stop_gradient(z))
+            # What XLA hoists out of the search becomes a kernel of its own.
+            rounding, _ = lax.optimization_barrier((own.corners[index].rounding, length))
+            slope, excess, _ = own.rounded_at(index, lax.stop_gradient(z), rounding)
             return summed(slope * change_in(z)) + excess
 
         def summands(*leaves: Array) -> Array:

@@ -1,13 +1,13 @@
 """ψ at one point: its gradient, and the primal-dual matrix K as a product."""
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from ..._problem.noise import noise
-from ..arrays import Arrays, any_of, total, where
+from ..arrays import Arrays, any_of, together, total, where
 from ..constants import Precision
 from ..corners.kind import Rounded, Rounding
 from ..state import State
@@ -16,45 +16,53 @@ from .fronts import TermFront
 from .merit import Merit
 
 
+class Corners(NamedTuple):
+    """One site's, at x."""
+
+    rounding: Rounding
+    z: Array
+    slope: Array  # this and the next as in `Rounded`
+    excess: Array
+    multiplier: Array  # and these as in `Kind.tangent`
+    height: Array
+    bend: Partial  # towards that multiplier
+
+
 class PartModel:
-    """One part's share. Its lists have an entry for each of its sites.
+    """One part's share.
 
     Attributes:
         exact, rows: its rows, with the kinks as they are and rounded.
-        multipliers, heights: from `Kind.tangent`.
-        lagrangian: its expansion with those multipliers.
+        corners: those of each of its sites.
+        lagrangian: its expansion with their multipliers.
     """
 
     def __init__(self, merit: Merit, index: int, state: State, leaves: Arrays, given: Any) -> None:
         self.part = part = merit.parts[index]
         places, self.weight = merit.places[index], merit.cost_weight(state)
         self.signs, self._plain = state.scales.signs[places], state.course.plain[index]
-        self.roundings: list[Rounding] = given[places]
         self.exact = part.exact(leaves, self.signs)
         self.leaves = leaves if self._plain is None else self._off_ties(state, leaves)
 
-        self.rounded: list[Rounded] = []
-        self.arguments: Arrays = []
+        self.corners: list[Corners] = []
 
         def note(index: int, z: Array) -> Array:
-            self.arguments.append(z)
-            self.rounded.append(self.rounded_at(index, z))
-            return self.rounded[-1].excess
+            kind, rounding = part.sites[index].kind, given[places][index]
+            slope, excess, bend = self.rounded_at(index, z, rounding)
+            follows = any_of([state.course.follow, *[self._plain] * self._may_be_plain(index)])
+            u = state.multipliers[places][index]
+            u = where(follows, slope, u) if kind.has_multiplier else slope
+            found = Corners(rounding, z, slope, excess, *kind.tangent(z, u), bend(u))
+            self.corners.append(together(found))
+            return self.corners[-1].excess
 
         self.rows = part.rows(self.leaves, note, self.signs)
         if part.is_constraint:
             note(len(part.sites) - 1, self.rows)
 
-        tangents, self.bends = [], Bends()
-        held = zip(part.sites, self.arguments, self.rounded, state.multipliers[places], strict=True)
-        for i, (site, z, rounded, u) in enumerate(held):
-            follows = any_of([state.course.follow, *[self._plain] * self._may_be_plain(i)])
-            u = where(follows, rounded.slope, u) if site.kind.has_multiplier else rounded.slope
-            tangents.append(site.kind.tangent(z, u))
-            self.bends.append(functools.partial(rounded.bend, u))
-        self.multipliers, self.heights = ([pair[i] for pair in tangents] for i in (0, 1))
-
-        excess, muted = [each.excess for each in self.rounded], self._muted(state.x)
+        self.multipliers = [each.multiplier for each in self.corners]
+        self.bends: Bends = [each.bend for each in self.corners]
+        excess, muted = [each.excess for each in self.corners], self._muted(state.x)
 
         def expanded(slopes: Arrays) -> Expansion:
             given = slopes, excess, self.signs, self.weight, muted
@@ -63,7 +71,7 @@ class PartModel:
         self.lagrangian = self._primal = expanded(self.multipliers)
         self.residual = self.lagrangian.gradient()
         if part.sites:
-            self._primal = expanded([each.slope for each in self.rounded])
+            self._primal = expanded([each.slope for each in self.corners])
         if part.nested:
             self.lagrangian.move_like(self._primal)
 
@@ -74,8 +82,8 @@ class PartModel:
         is_bare = self.part.term is None or self.part.sites[index].name != self.part.term.name
         return self._plain is not None and is_bare
 
-    def rounded_at(self, index: int, z: Array) -> Rounded:
-        kind, rounding = self.part.sites[index].kind, self.roundings[index]
+    def rounded_at(self, index: int, z: Array, rounding: Rounding) -> Rounded:
+        kind = self.part.sites[index].kind
         if self._may_be_plain(index):
             # A plain kink is one that is always too narrow for z to be on it.
             width = kind.clearance(z) / 4 + Precision.of(z.dtype).tiny
@@ -106,7 +114,7 @@ class PartModel:
         singular = [front for front in fronts if front.term.rows.singular and not front.affine]
         if term is None or not term.rows.one_sided or not singular:
             return None
-        idle = (self.arguments[-1] < 0).all(axis=1)
+        idle = (self.corners[-1].z < 0).all(axis=1)
         return idle & any_of(front.broken(x) for front in singular)
 
 

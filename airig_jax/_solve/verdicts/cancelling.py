@@ -21,11 +21,12 @@ def cancels(part: TermPart, own: PartModel, steepness: Arrays, units: Array, tol
     assert part.split is not None
     count, weights, x = len(part.split.kinks), own.lagrangian.weights, own.lagrangian.x
     clearances = [
-        s.kind.clearance(z) for s, z in zip(part.sites[:count], own.arguments, strict=False)
+        s.kind.clearance(c.z) for s, c in zip(part.sites[:count], own.corners, strict=False)
     ]
     away = [each / steep for each, steep in zip(clearances, steepness, strict=False)]
     free = [
-        (-own.heights[i] > tol * clearances[i]) | part.sites[i].kind.holds(own.multipliers[i])
+        (-own.corners[i].height > tol * clearances[i])
+        | part.sites[i].kind.holds(own.multipliers[i])
         for i in range(count)
     ]
     reaches, forces = zip(
@@ -108,7 +109,7 @@ def _switches_near(
         if place < len(part.choices):
             # A `where` must pick the branch that it is taken to, and switch where they meet.
             i = part.choices[place]
-            z, sign, steep = own.arguments[i], own.signs[i], jnp.hypot(*each)
+            z, sign, steep = own.corners[i].z, own.signs[i], jnp.hypot(*each)
             at_corner = abs(z) <= constants.NEAR_CORNER**2 * near * steepness[i]
             wrong = ~at_corner & (switching | (sign * jnp.sign(z) * c < 0))
             wrong |= (

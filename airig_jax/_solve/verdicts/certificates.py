@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .. import constants
-from ..arrays import Arrays, largest, positive, reduced, total, where
+from ..arrays import Arrays, largest, positive, reduced, together, total, where
 from ..corners.kind import summed
 from ..merit.model import Model, PartModel
 from ..state import State
@@ -43,7 +43,6 @@ class Farkas(NamedTuple):
 
 class Certificate(NamedTuple):
     residual: Array  # the Lagrangian's gradient
-    slope: Array  # and that without the domain
     violations: Arrays  # as in `Best`
     finite: Array
     # In the user's units.
@@ -64,6 +63,7 @@ class Certificate(NamedTuple):
     distance: Array  # the largest violation
     room: Array  # the mean distance from the corners, up to that at the start
     norm: Array  # of x
+    first_size: Array  # of x, at the start
     travelled: Array  # from the start
     drift: Array  # and since the last survey
     residual_norm: Array
@@ -116,24 +116,25 @@ def _accounts(
     if not part.is_constraint:
         lifted = {"gap": own.weight * (own.exact - own.rows)} if part.nested else {}
         accounts.append(_added_up(bool(part.term and part.term.sharded), cost=own.exact, **lifted))
-    for i, (site, z, u) in enumerate(zip(part.sites, own.arguments, own.multipliers, strict=True)):
+    for i, (site, corners) in enumerate(zip(part.sites, own.corners, strict=True)):
+        z, u = corners.z, corners.multiplier
         kind, weight, steep = site.kind, own.lagrangian.weights[i], steepness[i]
         distance, force = kind.distance(z), summed((weight * steep / unit * u) ** 2)
         counted = distance < constants.Precision.of(z.dtype).remote
         away = where(counted, jnp.minimum(distance / steep, state.scales.distance), 0)
-        size = own.roundings[i].size
+        size = corners.rounding.size
         rounding = where(
             counted, abs(weight) * state.path.width * steep * size * kind.barriers(z.shape[-1]), 0
         )
         sums = {"corners": counted.astype(z.dtype), "away": away, "rounding": rounding}
         sums |= {"load": force} if part.term else {}
         if not kind.is_constraint:
-            short = weight * (own.rounded[i].excess - own.heights[i])
+            short = weight * (corners.excess - corners.height)
             sums |= {"gap": short} | ({"margin": -short} if part.is_constraint else {})
             accounts.append(_added_up(site.sharded, **sums))
             continue
         # Its plane lies as far below the rounded rows as the kinks' planes fall short.
-        missed, paid = summed(u * (own.exact - z)), own.heights[i]
+        missed, paid = summed(u * (own.exact - z)), corners.height
         slack = paid + missed
         if part.term:  # a penalised row rests where its multiplier is ρz
             slack -= summed(u * (u * compliances[i]))
@@ -180,14 +181,15 @@ def certificate(model: Model, state: State, tol: Array) -> Certificate:
     unbalanced = (beyond_rows - cost_rounding) / (gross + cost_sums + faint)
 
     # Their norms and largest entries, all from one kernel.
+    start = state.course.start
     scaled = [units / unit * each for each in (residual, push, gross, scales.curvature * x)]
-    scaled += [each / units for each in (x, x - state.course.start, x - scales.measured_at)]
+    scaled += [each / units for each in (x, start, x - start, x - scales.measured_at)]
     *squares, moment, spread, curvature, worst, slope, steepest, imbalance = reduced(
         [*(each**2 for each in scaled), left * abs(x), gross * abs(x), scales.curvature * units**2],
         [left, largest(map(abs, pulls), zeros), abs(residual), unbalanced],
     )
     residual_norm, push_norm, gross_force, blur = (unit * jnp.sqrt(each) for each in squares[:4])
-    norm, travelled, drift = map(jnp.sqrt, squares[4:])
+    norm, first_norm, travelled, drift = map(jnp.sqrt, squares[4:])
 
     gap, size = (
         abs(whole.gap) + precision.eps * abs(objective) * optimising.astype(x.dtype),
@@ -209,9 +211,8 @@ def certificate(model: Model, state: State, tol: Array) -> Certificate:
         for own in model.parts
         for site in own.part.sites
     ]
-    return Certificate(
+    found = Certificate(
         residual=residual,
-        slope=total(forces[: len(merit.terms)], zeros),
         violations=violations,
         finite=jnp.isfinite(objective) & jnp.isfinite(whole.violation) & jnp.isfinite(steepest),
         objective=objective,
@@ -229,6 +230,7 @@ def certificate(model: Model, state: State, tol: Array) -> Certificate:
         distance=whole.distance,
         room=room,
         norm=norm,
+        first_size=scales.distance + first_norm,
         travelled=travelled,
         drift=drift,
         residual_norm=residual_norm,
@@ -243,3 +245,4 @@ def certificate(model: Model, state: State, tol: Array) -> Certificate:
             whole.culprits * unit / whole.margin * unit,
         ),
     )
+    return together(found, scalars_only=True)

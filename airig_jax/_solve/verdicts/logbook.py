@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._problem.result import History
 from .. import constants
-from ..arrays import Arrays, largest, reduced, where
+from ..arrays import Arrays, largest, reduced, together, where
 from ..flow import choose
 from ..state import Best, Logbook, Marks, State
 from .certificates import Certificate
@@ -37,6 +37,7 @@ def noted(
     (beaten,) = reduced(peaks=[earlier.astype(weight.dtype)])
     kept = final | (competes & _is_better(marks, old, weight) & (beaten == 0)) | beats(marks, old)
     kept = (kept & found.finite) | (old.gap == np.inf)
+    kept, weight = together((kept, weight))
     logbook = logbook._replace(
         best=choose(kept, Best(state.x, multipliers, found.violations, marks), logbook.best),
         penalty_weight=where(competes, weight, logbook.penalty_weight),

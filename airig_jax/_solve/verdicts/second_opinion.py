@@ -65,8 +65,11 @@ def doubt_about(model: Model, state: State, found: Certificate, solved: Array, t
         points = where(is_free, points, jax.vmap(merit.domain.inside)(points))
 
     objective, pressed = _sums(model, points)
-    pushes = (own.residual for own in model.parts if own.part.term and own.part.is_constraint)
-    slope = where(solved, found.slope, total(pushes, jnp.zeros_like(x)))
+    terms = model.parts[: len(merit.terms)]
+    slope = total(
+        (where(solved | own.part.is_constraint, own.residual, 0) for own in terms),
+        jnp.zeros_like(x),
+    )
     level = where(solved, found.residual, 0)
     planes = ((points - x[None]) * (slope[None] - (shares > 0).astype(x.dtype) * level[None])).sum(
         axis=1

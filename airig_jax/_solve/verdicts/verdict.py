@@ -8,8 +8,9 @@ from jax import Array
 
 from ..._problem.result import Doubt, Status
 from .. import constants
-from ..arrays import Arrays, any_of, largest, norm, where
+from ..arrays import Arrays, any_of, largest, together, where
 from ..flow import when
+from ..merit.merit import Merit
 from ..merit.model import Model
 from ..state import Phase, State, Step, is_in
 from .cancelling import cancels
@@ -23,14 +24,25 @@ class Review(NamedTuple):
     cancelling: Arrays  # for each part that may be made plain, whether it must be; else None
 
 
+class Progress(NamedTuple):
+    """What the certificate and the step say, before any second opinion."""
+
+    accurate: Array  # x is within the tolerance, as far as this phase goes
+    settled: Array  # and it is clear which corners hold
+    feasible: Array
+    proof: Array  # of infeasibility
+    suspicious: Array  # there may be no feasible point
+    far: Array  # x has gone far while the objective fell
+    error: Array  # this and the next as in `Course`
+    idle: Array
+
+
 class Verdict(NamedTuple):
     phase: Array  # the next one, or a Status
-    accurate: Array  # x is within the tolerance, as far as this phase goes
     restart: Array  # ψ has changed, and is to be rounded anew
-    plain: Arrays  # this and the rest as in `Course`
+    plain: Arrays  # this and the next as in `Course`
     doubt: Array
-    error: Array
-    idle: Array
+    progress: Progress
 
 
 def is_accurate(found: Certificate, lenient: Any, tol: Array) -> Array:
@@ -79,74 +91,38 @@ def judged(
     tol: Array,
 ) -> Verdict:
     """The functions' curvature is looked at apart from the step's if `probing`."""
-    merit, course, path, precision = model.merit, state.course, state.path, model.merit.precision
-    optimising, least = (
-        is_in(course.phase, Phase.OPTIMISE),
-        is_in(course.phase, Phase.LEAST_VIOLATION),
-    )
-    testing, feasible = ~optimising & ~least, found.is_feasible(tol)
+    merit, course = model.merit, state.course
+    now = together(_progress(merit, state, found, step, tol))
+    optimising, least = (is_in(course.phase, p) for p in (Phase.OPTIMISE, Phase.LEAST_VIOLATION))
+    solved, stalled = optimising & now.settled, now.idle >= constants.PATIENCE
 
-    # A small gradient proves little on a gentle, long slope, which a Newton step would find.
-    lenient = course.idle >= constants.LENIENT_AFTER
-    size = where(lenient & optimising, 1 + abs(found.objective), found.size)
-    flat = (step.gain <= tol * size) & (~step.damped | (found.imbalance <= 0))
-    closed = found.duality_gap <= tol * size
-    accurate = where(
-        testing, feasible, flat & where(least, closed, is_accurate(found, lenient, tol))
-    )
-    # Nor does a small gap say which corners hold, and the derivatives depend on that.
-    still = step.norm <= tol * merit.locality * (found.norm + found.room)
-    still &= path.dropped > 1
-    settled = (
-        accurate & course.placed & (still | (course.settling >= constants.MOST_SETTLING_STEPS))
-    )
-    solved = optimising & settled
-
-    error = largest([found.error, found.fine_violation, found.duality_gap / found.size])
-    error = where(
-        optimising, error, found.residual_norm / found.gross_force + found.duality_gap / found.size
-    )
-    improved = error < constants.ERROR_PROGRESS * course.error
-    improved |= accurate & (course.settling < constants.MOST_SETTLING_STEPS)
-    least_gain = jnp.maximum(constants.LEAST_GAIN * tol * size, found.noise)
-    gained = step.length * step.gain > least_gain
-    gained &= step.length * step.norm > precision.long_sum * found.norm
-    idle = where(improved, 0, course.idle + where(gained, constants.SLOW_STEP, merit.number(1)))
-    stalled = idle >= constants.PATIENCE
-
-    proof = (
-        ~feasible
-        & found.farkas.proves_infeasibility(precision)
-        & (testing | optimising & ~course.tested)
-    )
-    review = reviewed(
-        model, state, found, ~proof & optimising, live & (solved | proof | stalled), probing, tol
-    )
-    doubt = where(solved | proof | (review.doubt == int(Doubt.CANCELLING)), review.doubt, 0)
+    wanted = live & (solved | now.proof | stalled)
+    review = reviewed(model, state, found, ~now.proof & optimising, wanted, probing, tol)
+    doubt = where(solved | now.proof | (review.doubt == int(Doubt.CANCELLING)), review.doubt, 0)
     doubt = where((solved | stalled) & optimising & ~step.convex, np.int32(Doubt.CURVATURE), doubt)
-    trusted, recast = (
-        doubt == int(Doubt.NONE),
-        any_of(c for c in review.cancelling if c is not None),
-    )
+    trusted = doubt == int(Doubt.NONE)
+    recast = any_of(each for each in review.cancelling if each is not None)
     stalled &= ~recast
-    suspicious = (
-        ~course.tested & ~feasible & (stalled | found.farkas.excludes(constants.SUSPICIOUS))
-    )
+    run_away = _has_run_away(merit, state, found, step, now, live & optimising)
     unrecognised = any(part.term.rows.kinks.unrecognised for part in merit.terms)
+    unrecognised &= course.error > merit.precision.attainable
 
     # The first row that fits decides. If none does, the phase goes on.
     rows: list[tuple[Any, Phase | Status]] = [
-        (least & feasible, Phase.OPTIMISE),
-        (least & (settled | stalled | ~found.finite), Status.INFEASIBLE),
+        (least & now.feasible, Phase.OPTIMISE),
+        (least & (now.settled | stalled | ~found.finite), Status.INFEASIBLE),
         (~found.finite, Status.NON_FINITE),
         (solved & trusted, Status.SOLVED),
-        (proof & trusted, Phase.LEAST_VIOLATION),
-        (optimising & _has_run_away(model, state, found, step, live & optimising), Phase.RAY),
-        (optimising & suspicious, Phase.FEASIBILITY),
-        (is_in(course.phase, Phase.FEASIBILITY) & (feasible | stalled), Phase.OPTIMISE),
-        (is_in(course.phase, Phase.RAY) & feasible & course.placed, Status.UNBOUNDED),
+        (now.proof & trusted, Phase.LEAST_VIOLATION),
+        (optimising & run_away, Phase.RAY),
+        (
+            optimising & ~course.tested & ~now.feasible & (stalled | now.suspicious),
+            Phase.FEASIBILITY,
+        ),
+        (is_in(course.phase, Phase.FEASIBILITY) & (now.feasible | stalled), Phase.OPTIMISE),
+        (is_in(course.phase, Phase.RAY) & now.feasible & course.placed, Status.UNBOUNDED),
         (optimising & stalled & step.blocked, Status.NON_FINITE),
-        (optimising & stalled & unrecognised & (course.error > precision.attainable), Phase.AIRIG),
+        (optimising & stalled & unrecognised, Phase.AIRIG),
         (stalled, Status.STALLED),
     ]
     phase = course.phase
@@ -154,35 +130,63 @@ def judged(
         phase = where(fits, np.int32(following), phase)
     pairs = zip(course.plain, review.cancelling, strict=True)
     plain = [old if old is None else old | new for old, new in pairs]
-    restart, error = recast | (phase != course.phase), where(improved, error, course.error)
-    return Verdict(phase, accurate, restart, plain, doubt, error, idle)
+    phase, restart, doubt = together((phase, recast | (phase != course.phase), doubt))
+    return Verdict(phase, restart, plain, doubt, now)
 
 
-def _has_run_away(model: Model, state: State, found: Certificate, step: Step, wanted: Array) -> Any:
-    """Whether x has gone far while the objective fell, and values much further on agree."""
-    merit, scales, start, precision = (
-        model.merit,
-        state.scales,
-        state.course.start,
-        model.merit.precision,
+def _progress(merit: Merit, state: State, found: Certificate, step: Step, tol: Array) -> Progress:
+    course, precision, feasible = state.course, merit.precision, found.is_feasible(tol)
+    optimising, least = (is_in(course.phase, p) for p in (Phase.OPTIMISE, Phase.LEAST_VIOLATION))
+    testing = ~optimising & ~least
+
+    # A small gradient proves little on a gentle, long slope, which a Newton step would find.
+    lenient = course.idle >= constants.LENIENT_AFTER
+    size = where(lenient & optimising, 1 + abs(found.objective), found.size)
+    flat = (step.gain <= tol * size) & (~step.damped | (found.imbalance <= 0))
+    closed = where(least, found.duality_gap <= tol * size, is_accurate(found, lenient, tol))
+    accurate = where(testing, feasible, flat & closed)
+    # Nor does a small gap say which corners hold, and the derivatives depend on that.
+    still = step.norm <= tol * merit.locality * (found.norm + found.room)
+    patient = course.settling < constants.MOST_SETTLING_STEPS
+    settled = accurate & course.placed & (still & (state.path.dropped > 1) | ~patient)
+
+    gap, gain = found.duality_gap / found.size, step.length * step.gain
+    error = largest([found.error, found.fine_violation, gap])
+    error = where(optimising, error, found.residual_norm / found.gross_force + gap)
+    improved = (error < constants.ERROR_PROGRESS * course.error) | accurate & patient
+    gained = gain > jnp.maximum(constants.LEAST_GAIN * tol * size, found.noise)
+    gained &= step.length * step.norm > precision.long_sum * found.norm
+    idle = where(improved, 0, course.idle + where(gained, constants.SLOW_STEP, merit.number(1)))
+
+    proof = ~feasible & (testing | optimising & ~course.tested)
+    far = lenient | (gain > precision.half_digits * abs(found.objective))
+    return Progress(
+        accurate=accurate,
+        settled=settled,
+        feasible=feasible,
+        proof=proof & found.farkas.proves_infeasibility(precision),
+        suspicious=found.farkas.excludes(constants.SUSPICIOUS),
+        far=far & (found.norm > constants.FAR_ON_A_RAY * found.first_size),
+        error=where(improved, error, course.error),
+        idle=idle,
     )
+
+
+def _has_run_away(
+    merit: Merit, state: State, found: Certificate, step: Step, now: Progress, wanted: Array
+) -> Any:
+    """Whether x is far, and values much further on agree that the objective falls."""
     if all(part.is_constraint for part in merit.parts):
         return np.False_
-    size = scales.distance + norm(start / scales.units)
-
-    slowed = state.course.idle >= constants.LENIENT_AFTER
 
     def along_the_way() -> Any:
         # Once x is far enough, where it has got to is a more exact direction than its last step.
+        size, precision = found.first_size, merit.precision
         exact = found.norm * precision.parallel > constants.FAR_MARGIN * size
-        direction = where(exact | slowed, state.x - start, step.direction)
+        exact |= state.course.idle >= constants.LENIENT_AFTER
+        direction = where(exact, state.x - state.course.start, step.direction)
         slowly = found.norm > precision.far_on_a_path * size
         stake = found.gross_force * found.norm
-        return falls_for_ever(merit, state.x, scales.units, direction, size, stake, slowly)
+        return falls_for_ever(merit, state.x, state.scales.units, direction, size, stake, slowly)
 
-    falling = step.length * step.gain > precision.half_digits * abs(found.objective)
-    return when(
-        wanted & (falling | slowed) & (found.norm > constants.FAR_ON_A_RAY * size),
-        along_the_way,
-        np.False_,
-    )
+    return when(wanted & now.far, along_the_way, np.False_)
