@@ -1,4 +1,4 @@
-"""Accuracy and statuses on public QPs, LPs and SVM data sets, beside Clarabel and SCS.
+"""Accuracy and statuses on public QPs, LPs, SDPs and SVM data sets, beside Clarabel and SCS.
 
 solved: the right status, an objective within 1e-5·(1 + |optimum|), and a violation of at most 1e-6.
 inaccurate: called solved, but outside those limits. unsolved: no claim. wrong: a false claim about
@@ -20,29 +20,31 @@ import airig_jax as airig
 from . import conic
 from .collection import Program, programs, reference_optima
 from .peers import Answer, Call, by_clarabel, by_scs, by_solve, relative_error
+from .sdplib import semidefinite_programs
 from .svm_data import read_libsvm
 from .timing import device_name, print_table
 from .workloads import svm_of
 
-GROUPS = ("maros_meszaros", "netlib", "libsvm")
+GROUPS = ("maros_meszaros", "netlib", "sdplib", "libsvm")
 VERDICTS = ("solved", "inaccurate", "unsolved", "wrong")
-QUICK = ("HS35", "afiro", "galenet", "heart_scale")
+QUICK = ("HS35", "afiro", "galenet", "truss1", "heart_scale")
 MOST_FEATURES, OBJECTIVE_LIMIT, VIOLATION_LIMIT = 300, 1e-5, 1e-6
 
 
 class Case(NamedTuple):
     name: str
-    optimum: float | None  # None if infeasible
+    optimum: float | None  # None if infeasible, and −∞ if unbounded
     problem: airig.Problem
     x0: Any
     form: conic.Conic
     check: Callable[[np.ndarray], tuple[float, float]]
+    for_scs: conic.Conic | None = None  # if that differs
 
 
 SOLVERS: dict[str, Callable[[Case, float], Call]] = {
     "solve": lambda case, limit: by_solve(case.problem, case.x0, time_limit=limit),
     "Clarabel": lambda case, limit: by_clarabel(case.form, limit),
-    "SCS": lambda case, limit: by_scs(case.form, 1e-6, limit),
+    "SCS": lambda case, limit: by_scs(case.for_scs or case.form, 1e-6, limit),
 }
 
 
@@ -54,6 +56,12 @@ def _program_case(qp: Program) -> Case:
 
 
 def cases(folder: Path, group: str, only: Sequence[str] | None) -> Iterator[Case]:
+    if group == "sdplib":
+        for sdp in semidefinite_programs(folder):
+            if not only or sdp.name in only:
+                given = sdp.problem(), np.zeros(len(sdp.c)), sdp.conic(by_rows=True), sdp.check
+                yield Case(sdp.name, sdp.optimum, *given, sdp.conic(by_rows=False))
+        return
     if group != "libsvm":
         yield from (
             _program_case(qp) for qp in programs(folder, group) if not only or qp.name in only
@@ -68,10 +76,14 @@ def cases(folder: Path, group: str, only: Sequence[str] | None) -> Iterator[Case
             yield Case(path.name, float(optimum), work.problem, work.x0, form, work.check)
 
 
+def _without_optimum(case: Case) -> str | None:
+    return {None: "infeasible", -np.inf: "unbounded"}.get(case.optimum)
+
+
 def judge(case: Case, answer: Answer) -> tuple[str, str]:
     """One of `VERDICTS`, and the evidence for it."""
-    if case.optimum is None:
-        verdicts = {"infeasible": "solved", "solved": "wrong", "unbounded": "wrong"}
+    if kind := _without_optimum(case):
+        verdicts = dict.fromkeys(("solved", "infeasible", "unbounded"), "wrong") | {kind: "solved"}
         return verdicts.get(answer.status, "unsolved"), answer.status
     if answer.status in ("infeasible", "unbounded"):
         return "wrong", answer.status
@@ -104,7 +116,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             call, start = SOLVERS[solver](case, args.time_limit), time.perf_counter()
             answer = call()
             elapsed, (verdict, evidence) = time.perf_counter() - start, judge(case, answer)
-            kind = group + (", infeasible" if case.optimum is None else "")
+            kind = ", ".join(filter(None, (group, _without_optimum(case))))
             counts.setdefault((kind, solver), Counter())[verdict] += 1
             cells.append(f"{verdict} ({evidence}; {answer.work}, {elapsed:.2g} s)")
         jax.clear_caches()  # no two problems share a shape

@@ -21,6 +21,7 @@ class Conic:
     zeros: int = 0
     nonnegatives: int = 0
     second_order: tuple[int, ...] = ()
+    semidefinite: tuple[int, ...] = ()  # their orders
     exponentials: int = 0
 
 

@@ -64,6 +64,7 @@ def by_scs(form: conic.Conic, eps: float = 1e-4, time_limit: float = 0) -> Call:
         "z": form.zeros,
         "l": form.nonnegatives,
         "q": list(form.second_order),
+        "s": list(form.semidefinite),
         "ep": form.exponentials,
     }
     options = {"eps_abs": eps, "eps_rel": eps, "time_limit_secs": time_limit, "verbose": False}
@@ -81,6 +82,7 @@ def by_clarabel(form: conic.Conic, time_limit: float = np.inf, tol: float = 1e-8
         clarabel.ZeroConeT(form.zeros),
         clarabel.NonnegativeConeT(form.nonnegatives),
         *map(clarabel.SecondOrderConeT, form.second_order),
+        *map(clarabel.PSDTriangleConeT, form.semidefinite),
         *[clarabel.ExponentialConeT()] * form.exponentials,
     ]
     settings = clarabel.DefaultSettings()

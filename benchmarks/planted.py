@@ -5,6 +5,7 @@ then makes them balance. One more row makes it infeasible, and a direction that 
 cost can see makes it unbounded.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -42,6 +43,7 @@ class Plan:
     push: np.ndarray = field(default_factory=lambda: np.zeros(N))  # and the constraints' force
     box: tuple[np.ndarray, np.ndarray] | None = None
     ball: float | None = None
+    reach: float | None = None  # how far from z the functions are sure to be defined
 
     def __post_init__(self) -> None:
         self.z = self.rng.normal(size=N)
@@ -199,6 +201,72 @@ def _huber(p: Plan) -> None:
     p.cost(loss, (A, b), r.clip(-1, 1) @ A)
 
 
+def _largest_losses(p: Plan) -> None:
+    """The fifth largest is a tie of three."""
+    A, _, r = p.residuals(zeros=3)
+    r = abs(r) * np.where(np.arange(RECORDS) < 7, 1, -1)
+    slope = np.r_[p.rng.dirichlet(np.ones(3)), r[3:] > 0] @ A
+
+    def worst(xp: Any, z: Any, A: Any, b: Any) -> Any:
+        return xp.sort(A @ z - b)[-5:].sum()[None]
+
+    p.limit(worst, (A, A @ p.z - r), slope[None], each=False)
+
+
+def _symmetric(p: Plan, *records: int) -> np.ndarray:
+    """Matrices of order 4, with a last axis for z."""
+    F = p.matrix(*records, 4, 4)
+    return np.where(np.tri(4, dtype=bool)[..., None], F, F.swapaxes(-2, -3))
+
+
+def _matrix_inequalities(p: Plan) -> None:
+    """The largest eigenvalue of each is double."""
+    F, V = _symmetric(p, 4), np.linalg.qr(p.rng.normal(size=(4, 4, 4)))[0]
+    values, shares = np.array([0, 0, -1, -2.0]), np.array([0.7, 0.3, 0, 0])
+    slopes = np.einsum("rij,rijn->rn", V * shares @ V.mT, F)
+
+    def largest(xp: Any, z: Any, F: Any, C: Any) -> Any:
+        return xp.linalg.eigvalsh(F @ z - C)[..., -1]
+
+    p.limit(largest, (F, F @ p.z - V * values @ V.mT), slopes)
+
+
+def _nuclear_norm(p: Plan) -> None:
+    B, (U, _, V) = p.matrix(4, 3), np.linalg.svd(p.rng.normal(size=(4, 3)), full_matrices=False)
+    slope = np.einsum("ij,ijn->n", U * [1, 0.6, 0.2] @ V, B)
+    data = B, B @ p.z - U * [2, 0, 0] @ V
+    p.cost(lambda xp, z, B, C: xp.linalg.norm(B @ z - C, "nuc"), data, slope, each=False)
+
+
+def _log_determinant(p: Plan) -> None:
+    F, root = _symmetric(p), p.rng.normal(size=(4, 6))
+    definite, p.reach = root @ root.T + np.eye(4), 0.03
+    slope = -np.einsum("ij,ijn->n", np.linalg.inv(definite), F)
+    data = F, F @ p.z - definite
+    p.cost(lambda xp, z, F, C: -xp.linalg.slogdet(F @ z - C)[1], data, slope, each=False)
+
+
+def _moduli(p: Plan) -> None:
+    def modulus(xp: Any, z: Any, B: Any, c: Any) -> Any:
+        return xp.abs((B[..., 0, :] + 1j * B[..., 1, :]) @ z - c[..., 0] - 1j * c[..., 1])
+
+    _distances(p)
+    p.pieces[-1] = p.pieces[-1]._replace(fn=modulus)
+
+
+def _queue(p: Plan) -> None:
+    def total(xp: Any, z: Any, A: Any, b: Any) -> Any:
+        if xp is np:
+            return sum(itertools.accumulate(A @ z - b, lambda q, a: max(q + a, 0), initial=0))
+        return jax.lax.scan(lambda q, a: (jax.nn.relu(q + a),) * 2, 0 * z[0], A @ z - b)[1].sum()
+
+    A, _, r = p.residuals(zeros=3)
+    r, prices = p.rng.permutation(r), np.zeros(RECORDS + 1)
+    for t in reversed(range(RECORDS)):
+        prices[t] = (p.rng.uniform(0.2, 0.8) if r[t] == 0 else r[t] > 0) * (1 + prices[t + 1])
+    p.cost(total, (A, A @ p.z + np.r_[0, r[:-1].clip(0)] - r), prices[:-1] @ A, each=False)
+
+
 _FREE, _COMPACT = (SOLVABLE, UNBOUNDED), (SOLVABLE, INFEASIBLE)
 FAMILIES: dict[str, tuple[tuple[Callable[[Plan], None], ...], tuple[str, ...]]] = {
     "LP": ((_planes,), KINDS),
@@ -216,6 +284,12 @@ FAMILIES: dict[str, tuple[tuple[Callable[[Plan], None], ...], tuple[str, ...]]] 
     "sum of norms": ((_distances,), _FREE),
     "Huber": ((_huber, _planes), KINDS),
     "logistic": ((_softplus,), _FREE),
+    "top-k limit": ((_largest_losses,), KINDS),
+    "matrix inequalities": ((_matrix_inequalities,), KINDS),
+    "nuclear norm": ((_nuclear_norm, _planes), KINDS),
+    "log-determinant": ((_log_determinant, _planes), _FREE),
+    "complex moduli": ((_moduli,), _FREE),
+    "queue in a scan": ((_queue, _planes), KINDS),
 }
 
 
@@ -255,9 +329,10 @@ class Disguised:
         self.row_scales = [scales(len(piece.data[-1])) for piece in plan.pieces]
         self.start = str(rng.choice(STARTS))
         away = 10 ** rng.uniform(2, 6) * rng.normal(size=N)
-        self.x0 = self.x({"zero": -self.shift, "tie": 0 * away, "far": away}[self.start]).astype(
-            dtype
-        )
+        z0 = {"zero": -self.shift, "tie": 0 * away, "far": away}[self.start]
+        if plan.reach is not None:
+            z0 = plan.z + plan.reach * away / np.linalg.norm(away)
+        self.x0 = self.x(z0).astype(dtype)
         self.optimum = self.measured(self.x(plan.z))[0]
 
     def x(self, z: np.ndarray) -> np.ndarray:

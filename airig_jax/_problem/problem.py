@@ -181,6 +181,11 @@ def _checked_start(x0: PyTree) -> tuple[PyTree, np.dtype]:
     x0, dtypes = jax.tree.map(as_array, x0), set()
     for path, leaf in jax.tree.leaves_with_path(x0):
         name = f"x0{jax.tree_util.keystr(path)}"
+        if isinstance(leaf, Array | np.ndarray | np.generic | complex) and jnp.iscomplexobj(leaf):
+            raise TypeError(
+                f"{name} is complex, but x must be real. Start from its two parts, as in "
+                '{"re": z.real, "im": z.imag}, and write x["re"] + 1j * x["im"] in the functions'
+            )
         if not isinstance(leaf, Array | np.ndarray | np.generic | int | float):
             raise TypeError(f"{name} must be a float array, not {type(leaf).__name__}")
         if type(leaf) not in (int, float):

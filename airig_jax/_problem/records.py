@@ -13,6 +13,8 @@ from .spellings import as_array
 from .terms import Term, WeightedTerm
 from .trees import PyTree, as_floats, as_partial, concrete, is_plain_list, replace, require
 
+_WITH_NAN = np.float32, np.float64, np.complex64, np.complex128
+
 
 def data_leaves(data: PyTree) -> list[Any]:
     return jax.tree.leaves(data, is_leaf=is_sparse)
@@ -88,8 +90,8 @@ def _as_array(leaf: Any, what: str) -> Any:
     if is_sparse(leaf):
         return leaf
     leaf = leaf if isinstance(leaf, Array) else np.asarray(leaf)
-    if isinstance(leaf, np.ndarray) and leaf.dtype.kind not in "biuf":
-        raise TypeError(f"{what} must hold real numbers, but has dtype {leaf.dtype}")
+    if isinstance(leaf, np.ndarray) and leaf.dtype.kind not in "biufc":
+        raise TypeError(f"{what} must hold numbers, but has dtype {leaf.dtype}")
     if leaf.ndim == 0:
         raise ValueError(
             f"{what} is a scalar, so it has no leading axis of records; pass constants "
@@ -109,7 +111,7 @@ def check_no_nan(term: Term, label: str) -> None:
 
 
 def _first_nan(leaf: Any) -> int | None:
-    array = concrete(leaf) if leaf.dtype in (np.float32, np.float64) else None
+    array = concrete(leaf) if leaf.dtype in _WITH_NAN else None
     # The minimum is NaN if any entry is, and needs no array as large as the data.
     if array is None or not np.isnan(array.min(initial=0)):
         return None

@@ -34,6 +34,7 @@ class Doubt(enum.IntEnum):
     ROUNDING = 2
     CURVATURE = 3
     CANCELLING = 4
+    ORDER = 5
 
 
 _DOUBTS = {
@@ -47,6 +48,10 @@ _DOUBTS = {
     ),
     Doubt.CURVATURE: "A function curves downward at x, so it is not convex.",
     Doubt.CANCELLING: "Two kinks cancel at x; write the function with one.",
+    Doubt.ORDER: (
+        "A function of sorted entries, eigenvalues or singular values is not convex: a larger one "
+        "must not count for less than a smaller one, as it does in a median."
+    ),
 }
 _MESSAGES = {
     Status.SOLVED: "Feasibility, stationarity and the duality gap are all within the tolerance.",
@@ -76,6 +81,10 @@ _MESSAGES = {
         "result.state."
     ),
 }
+_INDEFINITE = (
+    " A determinant or a Cholesky factor needs a definite matrix at the start, such as the "
+    "identity: {}."
+)
 _UNRECOGNISED = (
     " An optimum on a kink of these operations cannot be checked, so write them with abs, max or "
     "norms if you can: {}."
@@ -148,6 +157,7 @@ class Result:
     _doubt: Array | None = field(default=None, repr=False)
     # The terms that may have kinks without multipliers, each with the operations at fault.
     _kinks: tuple[str, ...] = field(default=(), repr=False, metadata=STATIC)
+    _determinants: tuple[str, ...] = field(default=(), repr=False, metadata=STATIC)  # their terms
 
     @property
     def success(self) -> Array:
@@ -161,6 +171,8 @@ class Result:
         if status is None or status.ndim:
             raise ValueError("message needs one concrete result; use Status(code).message")
         message = Status(int(status)).message
+        if int(status) == Status.NON_FINITE and self._determinants:
+            message += _INDEFINITE.format("; ".join(self._determinants))
         if int(status) not in (Status.STALLED, Status.MAX_EPOCHS):
             return message
         if self._doubt is not None and int(self._doubt):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._tracing.context import on_this_device
+from .._tracing.kinks.rewriter import Setting, Use
 from .._tracing.reading import Traced
 from .._tracing.splitting import Kinks, kinks_of
 from .._tracing.traits import Trait, entries_in_all, entries_per_record, traits_of
@@ -111,12 +112,18 @@ class Rows:
 
     @property
     def kinks(self) -> Kinks:
-        return kinks_of(self.fn.form, len(self._variables.shapes))
+        return kinks_of(self.fn.form, self._setting)
 
     @property
     def kinks_with_lengths(self) -> Kinks:
         """The same, with each norm that depends on the record as a `Shape.LENGTH`."""
-        return kinks_of(self.fn.form, len(self._variables.shapes), lengths=True)
+        return kinks_of(self.fn.form, self._setting._replace(lengths=True))
+
+    @property
+    def _setting(self) -> Setting:
+        limits = self.is_constraint and self.one_sided
+        use = Use.SUM if self.is_cost else Use.LIMITS if limits else Use.OTHER
+        return Setting(len(self._variables.shapes), use, self.records.size)
 
     def of(self, term: Term) -> "Rows":
         """The rows of a part of this term."""

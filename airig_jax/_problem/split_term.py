@@ -1,28 +1,38 @@
 """A term that is cut at its kinks: passes over its front, and the evaluation of its back.
 
-Arrays here have a leading axis of records, which has length 1 for what all records share.
+Arrays that go in or come out have a leading axis of records, which has length 1 for what all
+records share. Those of a kink then have an axis for each loop around it.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .._tracing.context import on_this_device
-from .._tracing.evaluation import ImplicitVector, Scope, apply, constants_of
+from .._tracing.evaluation import ImplicitVector, Scope, apply, constants_of, dense
 from .._tracing.form import Op, is_float
-from .._tracing.kinks import KINK
+from .._tracing.kinks.shapes import KINK, SWITCH
 from .._tracing.reading import Traced
-from .._tracing.splitting import SWITCH, Split
+from .._tracing.splitting import Place, Split, holds_kinks, within_loops
 from .passes import Passes
 from .rows import Block
 from .terms import Equality
 
-# The value of the kink with this number, given its inputs.
-Rule = Callable[[int, list[Array]], Array]
+# (the number of a kink, its inputs, its share of what was given) -> (its value, any arrays)
+Rule = Callable[[int, list[Array], Any], tuple[Array, Any]]
+# Arrays by the number of a kink. The switches are numbered after the kinks.
+Notes = dict[int, Any]
+
+
+class Evaluated(NamedTuple):
+    rows: Array
+    kinks: list[Any]  # the rule's arrays
+    switches: list[Array]  # the difference of what each compares
 
 
 class SplitTerm:
@@ -31,6 +41,7 @@ class SplitTerm:
     def __init__(self, term: Passes, split: Split) -> None:
         self.term, self.split, fn = term, split, term.rows.fn
         self._constants = fn.arrays, (*fn.numbers, *split.numbers)
+        self._numbers = {id(p.op): i for i, p in enumerate([*split.kinks, *split.switches])}
         # Leaves, like the rows of an equality, count whatever their sign.
         self.fronts = [
             term.of(
@@ -39,110 +50,114 @@ class SplitTerm:
             for form, _, shared in split.fronts
         ]
 
-    def is_shared(self, op: Op) -> bool:
-        return self.split.per_record.isdisjoint(op.inputs)
+    def shape_of(self, kink: Place) -> tuple[int, ...]:
+        records = self.term.rows.records.size if kink.per_record else 1
+        return records, *kink.turns, *self.split.whole.types[kink.op.outputs[0]].shape
 
-    def shape_of(self, op: Op) -> tuple[int, ...]:
-        """Of a kink's value, or of what a switch compares."""
-        records = 1 if self.is_shared(op) else self.term.rows.records.size
-        shapes = (self.split.whole.types[variable].shape for variable in op.outputs or op.inputs)
-        return records, *jnp.broadcast_shapes(*shapes)
+    def evaluated(self, leaves: Sequence[Array], rule: Rule, given: Sequence[Any]) -> Evaluated:
+        """`given` has a pytree for each kink, whose arrays are scalars or have the kink's axes."""
+        term, split, body = self.term, self.split, self.split.whole.body
+        scope, stacked = constants_of(split.whole, *self._constants), dict[int, Array]()
+        for front, array in zip(split.fronts, leaves, strict=True):
+            if front.shared:
+                scope |= self._leaves(front.leaves, array[0])
+            else:
+                stacked |= self._leaves(front.leaves, array)
 
-    def rows(
-        self,
-        leaves: Sequence[Array],
-        rule: Rule,
-        block: Block | None = None,
-        on_switch: Callable[[Array], None] | None = None,
-    ) -> Array:
-        """The rows of all the records, or of a block. `on_switch` sees what each one compares."""
-        run, kinks = _Run(self, leaves, block), 0
-        for op in self.split.whole.body.ops:
+        once = [op for op in body.ops if split.per_record.isdisjoint(op.inputs)]
+        each = [op for op in body.ops if not split.per_record.isdisjoint(op.inputs)]
+        arrays, with_scalars = self._apart(once, dict(enumerate(given)))
+        notes = self._run(once, scope, rule, with_scalars([array[0] for array in arrays]))
+        notes = jax.tree.map(lambda array: array[None], notes)
+        arrays, with_scalars = self._apart(each, dict(enumerate(given)))
+
+        def on_record(record: Any, own: tuple[Scope, list[Array]]) -> tuple[Array, Notes]:
+            parts = jax.tree.leaves(record, is_leaf=lambda node: isinstance(node, ImplicitVector))
+            inner = on_this_device(scope) | own[0] | dict(zip(body.inputs, parts, strict=True))
+            notes = self._run(each, inner, rule, with_scalars(own[1]))
+            return inner[body.outputs[0]], notes
+
+        def on_block(block: Block) -> tuple[None, tuple[Array, Notes]]:
+            return None, block.each_record(on_record, block.extra)
+
+        if not each:
+            rows, more = scope[body.outputs[0]][None], {}
+        elif term.sharded:
+            rows, more = term.map(on_block, (stacked, arrays))[1]
+        else:
+            rows, more = on_block(term.records((stacked, arrays)))[1]
+        shape = term.rows.records.size, rows[0].size
+        rows = jnp.broadcast_to(rows.reshape(len(rows), -1).astype(term.rows.dtype), shape)
+        rows = rows if term.count == shape[0] else jnp.where(term.valid()[:, None], rows, 0)
+        found = [note for _, note in sorted((notes | more).items())]
+        return Evaluated(rows, found[: len(split.kinks)], found[len(split.kinks) :])
+
+    def _leaves(self, variables: Sequence[int], array: Array) -> Scope:
+        found, start = {}, 0
+        for variable in variables:
+            shape, dtype = self.split.whole.types[variable]
+            part = lax.slice_in_dim(array, start, start + math.prod(shape), axis=array.ndim - 1)
+            found[variable] = part.reshape((*array.shape[:-1], *shape)).astype(dtype)
+            start += math.prod(shape)
+        return found
+
+    def _apart(self, ops: Sequence[Op], given: Notes) -> tuple[list[Array], Callable[..., Notes]]:
+        """The arrays that these operations' kinks are given, and how to replace them."""
+        numbers = (self._numbers[id(op)] for op, _ in within_loops(ops) if op.name == KINK)
+        own = {number: given[number] for number in numbers}
+
+        def with_scalars(arrays: Sequence[Array]) -> Notes:
+            parts = iter(arrays)
+            return jax.tree.map(lambda a: next(parts) if np.ndim(a) else on_this_device(a), own)
+
+        return [leaf for leaf in jax.tree.leaves(own) if np.ndim(leaf)], with_scalars
+
+    def _run(self, ops: Sequence[Op], scope: Scope, rule: Rule, given: Notes) -> Notes:
+        """The operations' results are added to the scope."""
+        notes: Notes = {}
+        for op in ops:
+            results: Sequence[Array] = ()
             if op.name == KINK:
-                run.keep(op.outputs[0], rule(kinks, run.fetch(op.inputs)))
-                kinks += 1
-            elif op.name != SWITCH:
-                run.apply(op)
-            elif on_switch is not None:
-                left, *right = run.fetch(op.inputs)
-                on_switch(left - right[0] if right else left)
-        (rows,) = run.fetch(self.split.whole.body.outputs)
-        records = self.term.rows.records.size if block is None else block.size
-        rows = jnp.broadcast_to(rows.reshape(len(rows), -1), (records, self.term.rows.width))
-        if block is not None:
-            return block.masked(rows)
-        return (
-            rows if self.term.count == records else jnp.where(self.term.valid()[:, None], rows, 0)
+                number = self._numbers[id(op)]
+                value, notes[number] = rule(number, self._inputs(op, scope), given[number])
+                results = [value.astype(self.split.whole.types[op.outputs[0]].dtype)]
+            elif op.name == SWITCH:
+                left, *right = self._inputs(op, scope)
+                notes[self._numbers[id(op)]] = left - right[0] if right else left
+            elif holds_kinks(op):
+                results, inner = self._looped(op, scope, rule, given)
+                notes |= inner
+            else:
+                results = self._applied(op, scope)
+            scope.update(zip(op.outputs, results, strict=True))
+        return notes
+
+    def _inputs(self, op: Op, scope: Scope) -> list[Array]:
+        values = (dense(scope[variable]) for variable in op.inputs)
+        return [each.astype(self.term.rows.dtype) if is_float(each) else each for each in values]
+
+    def _looped(self, op: Op, scope: Scope, rule: Rule, given: Notes) -> tuple[list[Array], Notes]:
+        (body,), (fixed, carried, *layout) = op.bodies, op.signature
+        operands = [scope[variable] for variable in op.inputs]
+        arrays, with_scalars = self._apart(body.ops, given)
+
+        def turn(carry: list[Array], slices: Any) -> tuple[list[Array], Any]:
+            inputs = *operands[:fixed], *carry, *slices[0]
+            inner = scope | dict(zip(body.inputs, inputs, strict=True))
+            notes = self._run(body.ops, inner, rule, with_scalars(slices[1]))
+            results = [dense(inner[variable]) for variable in body.outputs]
+            return results[:carried], (results[carried:], notes)
+
+        varying = list(map(dense, operands[fixed:]))
+        last, (stacked, notes) = lax.scan(
+            turn, varying[:carried], (varying[carried:], arrays), *layout
         )
-
-
-class _Run:
-    """Operations on records are put off until a kink needs their results, then run together."""
-
-    def __init__(self, term: SplitTerm, leaves: Sequence[Array], block: Block | None) -> None:
-        self._term, self._split, self._block = term.term, term.split, block
-        self._types, self._dtype = term.split.whole.types, term.term.rows.dtype
-        self._shared = constants_of(term.split.whole, *term._constants)
-        self._stacked: Scope = {}
-        self._pending: list[Op] = []
-        for front, array in zip(term.split.fronts, leaves, strict=True):
-            start = 0
-            for leaf in front.leaves:
-                shape = self._types[leaf].shape
-                end = start + math.prod(shape)
-                self.keep(leaf, array[:, start:end].reshape(len(array), *shape))
-                start = end
-
-    def keep(self, variable: int, value: Array) -> None:
-        value = value.astype(self._types[variable].dtype)
-        if variable in self._split.per_record:
-            self._stacked[variable] = value
-        else:
-            self._shared[variable] = value[0]
-
-    def apply(self, op: Op) -> None:
-        if self._split.per_record.isdisjoint(op.inputs):
-            self._shared.update(zip(op.outputs, self._applied(op, self._shared), strict=True))
-        else:
-            self._pending.append(op)
+        return [*last, *stacked], notes
 
     def _applied(self, op: Op, scope: Scope) -> Sequence[Array]:
-        if op.name == "pow" and op.inputs[0] in self._split.varying:
+        if op.name == "pow" and op.inputs[0] in self.split.varying:
             # A rounded |z| may dip below 0, where such a power would be undefined and is flat.
             base, power = (scope[variable] for variable in op.inputs)
             flat = (base < 0) & (power >= 1) & (power != jnp.round(power))
             scope = scope | {op.inputs[0]: jnp.where(flat, 0, base)}
         return apply(op, scope)
-
-    def fetch(self, variables: Sequence[int]) -> list[Array]:
-        """Their values, with equally many axes and in the dtype of x."""
-        missing = self._split.per_record.intersection(variables) - self._stacked.keys()
-        if missing:
-            self._run_pending(missing)
-        values = [
-            self._stacked[v] if v in self._stacked else self._shared[v][None] for v in variables
-        ]
-        values = [value.astype(self._dtype) if is_float(value) else value for value in values]
-        rank = max(value.ndim for value in values)
-        return [value.reshape(value.shape + (1,) * (rank - value.ndim)) for value in values]
-
-    def _run_pending(self, wanted: frozenset[int]) -> None:
-        ops, self._pending = self._pending, []
-        results = sorted({*wanted, *(variable for op in ops for variable in op.outputs)})
-
-        def on_record(record: Any, stacked: Scope) -> list[Array]:
-            parts = jax.tree.leaves(record, is_leaf=lambda node: isinstance(node, ImplicitVector))
-            scope = on_this_device(self._shared) | stacked
-            scope.update(zip(self._split.whole.body.inputs, parts, strict=True))
-            for op in ops:
-                scope.update(zip(op.outputs, self._applied(op, scope), strict=True))
-            return [scope[variable] for variable in results]
-
-        def on_block(block: Block) -> tuple[None, list[Array]]:
-            return None, block.each_record(on_record, block.extra)
-
-        if self._block is None and self._term.sharded:
-            found = self._term.map(on_block, self._stacked)[1]
-        else:
-            found = (self._block or self._term.records()).each_record(on_record, self._stacked)
-        self._stacked.update(zip(results, found, strict=True))

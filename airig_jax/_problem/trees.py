@@ -118,15 +118,17 @@ def require_like(tree: PyTree, expected: PyTree, message: str) -> None:
 
 
 def cast_floats(tree: T, dtype: Any) -> T:
-    """Give every float leaf `dtype`, strongly typed."""
+    """Give every float leaf `dtype`, and every complex one its precision, strongly typed."""
 
     def cast(leaf: Any) -> Any:
-        if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+        kind = jnp.result_type(leaf)
+        if not jnp.issubdtype(kind, jnp.inexact):
             return leaf
+        own = dtype if jnp.issubdtype(kind, jnp.floating) else np.result_type(dtype, np.complex64)
         if isinstance(leaf, Array):
-            return leaf if leaf.dtype == dtype and not leaf.weak_type else leaf.astype(dtype)
+            return leaf if leaf.dtype == own and not leaf.weak_type else leaf.astype(own)
         with np.errstate(over="ignore"):  # a bound beyond float32 is as good as infinite
-            return np.asarray(leaf, dtype)
+            return np.asarray(leaf, own)
 
     return jax.tree.map(cast, tree)
 

@@ -92,10 +92,11 @@ def reduced(sums: Sequence[Any] = (), peaks: Sequence[Any] = (), sharded: bool =
 
 
 def together(tree: T, scalars_only: bool = False) -> T:
-    """The same values, with all those of one shape from one kernel. Do not differentiate them.
+    """The same values, with all those of one shape from one kernel. Its floats have one dtype.
 
     On a CPU, XLA builds a kernel for each value that is kept, and for each quotient or root that
     two of those need. Only a reduction may have several results, so each is padded and reduced.
+    Do not differentiate it.
     """
     groups = dict[tuple[int, ...], dict[int, Array]]()
     for leaf in jax.tree.leaves(tree):

@@ -37,6 +37,8 @@ LONGEST_STEP = 1e4
 # The line search ends where ψ's slope is between these shares of the first, as in Wolfe's test.
 STILL_FALLING, ALREADY_RISING = 0.5, 0.3
 MOST_LINE_TRIES = 80
+# Or at this share of the way to where ψ is undefined: a step that ended there would jam the next.
+TO_THE_WALL = 0.5
 # A damped direction may end far off, on corners that K did not see. Its search is so much finer.
 FINE_SEARCH = 1e-3
 # One pass over the data finds the gradient and K, and one the line.
@@ -55,8 +57,8 @@ LIFT = 2.0
 # This share of the tolerance is not worth a step.
 NEGLIGIBLE = 0.1
 # A step is centred if it promises at most so many times the gap, and the line search cuts off at
-# most this share of it; or, however it is cut, if it promises at most this share of the gap.
-CENTRED_GAIN, CENTRED_LOSS, QUIET_GAIN = 20.0, 0.7, 1e-2
+# most this share of it.
+CENTRED_GAIN, CENTRED_LOSS = 20.0, 0.7
 # Every corner adds to the barrier's gap, but only about n will hold. So that gain is divided by so
 # many times the corners for each variable.
 CROWDING = 4.0
@@ -69,8 +71,8 @@ FINEST = 0.1
 # The barrier is dropped at a gap of one tolerance, and comes back after so many steps in a row that
 # were not centred.
 MOST_OFF_CENTRE = 4
-# It is then kept to a gap that is this much smaller. Below the least, its return is no progress.
-LATER_DROP, LEAST_DROP_GAP = 1e-3, 1e-7
+# It is then kept to a gap that is this much smaller.
+LATER_DROP = 1e-3
 # A typical multiplier follows the rows' own by at most this factor at a time.
 FORCE_CHANGE = 10.0
 # A row's own multiplier is at most so many times its size.

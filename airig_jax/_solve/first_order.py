@@ -134,7 +134,8 @@ def _epochs(model: Model, reach: Array, typical: Array, epochs: Array) -> tuple[
     extras: Arrays = []
     for part, own in zip(merit.terms, model.parts, strict=False):
         rows = None if part.term.rows.is_cost else own.corners[-1].rounding
-        extras.append(rows and (rows.size / rows.width)[..., 0])
+        rho: Any = rows and (rows.size / rows.width)[..., 0]
+        extras.append(rho.mean(axis=1, keepdims=True) if part.matrix_rows else rho)
 
     def weigh(term: Rows, rows: Array, block: Block) -> Array:
         if term.is_cost:

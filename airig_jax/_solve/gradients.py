@@ -19,12 +19,12 @@ from .._problem.result import Result, Status
 from .._problem.trees import replace
 from .._tracing.programs import Programs
 from . import constants, program
-from .arrays import Arrays, dot, reduced, total, where
+from .arrays import Arrays, change_in, dot, reduced, total, where
 from .corners.kind import Rounding, summed
 from .flow import while_loop
 from .merit.merit import Merit
 from .merit.model import Model
-from .merit.parts import Part
+from .merit.parts import Hook, Part
 from .results import public_multipliers
 from .start import Start
 from .state import Settings, SolveState, State, opened
@@ -145,9 +145,9 @@ class _Linearisation:
         pairs = zip(self._roundings, solution.multipliers, strict=True)
         centred = [rounding._replace(centre=u) for rounding, u in pairs]
         for part, roundings, signs in merit.by_part(centred, state.scales.signs):
-            hook = functools.partial(_added, part, roundings)
+            hook = Hook(functools.partial(_added, part), roundings)
             leaves = [front.leaves(solution.x) for front in part.fronts]
-            found.append(part.summands(leaves, hook, signs).sum())
+            found.append(part.summands(leaves, hook, signs)[0].sum())
         return total(found, merit.number(0))
 
     def solve(self, times: Callable[[Solution], Solution], b: Solution) -> Solution:
@@ -199,9 +199,8 @@ class _Linearisation:
         return jax.tree.map(lambda leaf: where(solved, leaf, np.nan), last.answer)
 
 
-def _added(part: Part, roundings: list[Rounding], index: int, z: Array) -> Array:
+def _added(part: Part, index: int, z: Array, rounding: Rounding) -> Array:
     """0, with the derivatives of the corner's rounded value in z and in its centre."""
-    rounding = roundings[index]
     slope = part.sites[index].kind.projected(z, rounding)
     in_centre = (slope - rounding.centre) * (rounding.width / rounding.size)
     return _with_slopes(z, rounding.centre, slope, in_centre)
@@ -209,7 +208,8 @@ def _added(part: Part, roundings: list[Rounding], index: int, z: Array) -> Array
 
 @jax.custom_jvp
 def _with_slopes(z: Array, centre: Array, in_z: Array, in_centre: Array) -> Array:
-    return jnp.zeros_like(z[..., :1])
+    # Inside a loop, JAX forgets the rule below after one derivative.
+    return summed(in_z * change_in(z))
 
 
 @_with_slopes.defjvp

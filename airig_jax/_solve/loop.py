@@ -14,7 +14,7 @@ from .merit.line import Line
 from .merit.merit import Merit
 from .merit.model import Model
 from .merit.survey import surveyed
-from .sharpening import budget, first_path, sharpened
+from .sharpening import first_path, sharpened
 from .state import Course, Path, Phase, Scales, Settings, State, Step, Survey, is_in
 from .systems.system import System
 from .verdicts.certificates import Certificate, certificate
@@ -74,11 +74,9 @@ def _searched(
     gain, square = reduced([-gradient * direction, (direction / units) ** 2])
     usable = jnp.isfinite(gain + square)
     direction, norm = where(usable, direction, 0), jnp.sqrt(square)
-    damped = (damping * square > constants.DAMPED_SHARE * gain) & (gain > found.noise)
+    damped = damping * square > constants.DAMPED_SHARE * gain
 
-    # Near the minimum of ψ the multipliers belong to the whole step, and to no longer one.
-    is_far = damped | (gain > budget(state, found, settings.tol))
-    longest = where(is_far, constants.LONGEST_STEP * extent / norm, 1)
+    longest = constants.LONGEST_STEP * extent / norm
     wanted = live & usable & (norm > precision.eps * found.norm)
     longest, damped, wanted = together((longest, damped, wanted))
     line = Line(model, direction)
@@ -119,19 +117,16 @@ def _moved(
 
     moved_far = found.drift + step.length * step.norm > constants.SURVEY_SHARE * found.room
     again = moved_far & (path.off_centre == 0) & (not merit.has_steady_scales)
-    # A barrier that comes back raises the error, which is no sign of a stall.
-    returned = (path.dropped < state.path.dropped) & (
-        state.path.drop_gap > constants.LEAST_DROP_GAP
-    )
     course = Course(
         phase=phase,
         survey=where(restart, np.int32(Survey.COLD), where(again, np.int32(Survey.AGAIN), 0)),
         start=course.start,
-        follow=restart,
+        # Multipliers on the edge of their sets are no start for a barrier that comes back.
+        follow=restart | (path.dropped < state.path.dropped),
         placed=placed,
         plain=verdict.plain,
         tested=course.tested | is_in(phase, Phase.FEASIBILITY, Phase.RAY, Phase.LEAST_VIOLATION),
-        error=where(restart | returned, np.inf, verdict.progress.error),
+        error=where(restart, np.inf, verdict.progress.error),
         idle=where(restart, 0, verdict.progress.idle),
         settling=where(restart, 0, course.settling + verdict.progress.accurate.astype(np.int32)),
         doubt=where(verdict.doubt > 0, verdict.doubt, course.doubt),

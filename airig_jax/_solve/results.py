@@ -10,6 +10,7 @@ from .._problem.result import Result, Status
 from .._problem.trees import replace
 from .arrays import Arrays, largest, total, where
 from .flow import choose
+from .merit.fronts import TermFront
 from .merit.merit import Merit
 from .state import Best, State, is_in, sealed
 from .verdicts.logbook import beats, is_gross
@@ -28,14 +29,30 @@ def result_of(merit: Merit, system: str, state: State, unfinished: Array, tol: A
         epochs=state.epochs,
         history=state.logbook.history,
         state=sealed(state),
-        violations=_by_term(merit, best.violations, True, lambda _, each: each),
+        violations=_by_term(merit, _violations(merit, best), True, lambda _, each: each),
         work=replace(state.work, system=system),
         stationarity=best.marks.stationarity,
         gap=best.marks.gap,
         _doubt=state.course.doubt,
+        _determinants=_with_determinants(merit),
         _kinks=unrecognised_kinks(merit.bound),
         **public_multipliers(merit, best.multipliers),
     )
+
+
+def _violations(merit: Merit, best: Best) -> Arrays:
+    """Rows that another one implies are idle in ψ, but may be violated too."""
+    found = list(best.violations)
+    for part, places in zip(merit.terms, merit.places, strict=False):
+        if part.matrix_rows or (part.split and part.split.folds_rows):
+            found[places.stop - 1] = jnp.maximum(TermFront(part.term, True).leaves(best.x), 0)
+    return found
+
+
+def _with_determinants(merit: Merit) -> tuple[str, ...]:
+    """The labels of such terms."""
+    rows = (part.term.rows for part in merit.terms)
+    return tuple(r.label for r in rows if r.fn.form.names & {"slogdet", "det", "cholesky"})
 
 
 def unrecognised_kinks(bound: Any) -> tuple[str, ...]:
@@ -82,7 +99,7 @@ def _in_the_domain(merit: Merit, state: State, tol: Array) -> Best:
         costs, peaks, distances = [zero], [merit.bound.negative_part(x).max()], [zero]
         for part, places in zip(merit.terms, merit.places, strict=False):
             leaves = [front.leaves(x) for front in part.fronts]
-            rows = part.exact(leaves, scales.signs[places])
+            rows = part.exact(leaves, scales.signs[places]).rows
             if not part.is_constraint:
                 costs.append(rows.sum())
                 continue

@@ -32,13 +32,6 @@ def first_path(state: State, scales: Scales) -> Path:
     )
 
 
-def budget(state: State, found: Certificate, tol: Array) -> Array:
-    """How much of ψ a step may leave ungained: about the barrier's share of the gap."""
-    share = where(state.path.dropped > 0, 1, state.path.barrier / state.path.width)
-    least = constants.NEGLIGIBLE * tol * found.size
-    return jnp.minimum(share * found.rounding, found.duality_gap) + least
-
-
 def sharpened(
     merit: Merit,
     state: State,
@@ -85,20 +78,18 @@ def sharpened(
 
 def _lag(merit: Merit, state: State, found: Certificate, step: Step, tol: Array) -> Array:
     """How far ψ was from its minimum. Below 1 the step is centred."""
-    crowding = merit.number(max(constants.CROWDING * merit.corners / merit.n, 1))
-    crowding = where(state.path.dropped == 0, crowding, 1)
-    gain, short = step.gain / budget(state, found, tol), (1 - step.length) / constants.CENTRED_LOSS
-    lag = jnp.maximum(gain * crowding / constants.CENTRED_GAIN, short)
-    # Once the gap is closed, the gain is too small to tell, and the gradient must.
-    behind = (found.duality_gap <= tol * found.size) & (found.stationarity > tol) & (short > 0)
-    behind &= step.gain > found.noise
-    return where(behind, 1, jnp.minimum(lag, gain / constants.QUIET_GAIN))
+    path, crowding = state.path, max(constants.CROWDING * merit.corners / merit.n, 1)
+    # A step may leave about the barrier's share of the gap ungained.
+    share = where(path.dropped > 0, 1, path.barrier / path.width)
+    budget = jnp.minimum(share * found.rounding, found.duality_gap)
+    budget += constants.NEGLIGIBLE * tol * found.size
+    gain = step.gain / budget * where(path.dropped > 0, 1, merit.number(crowding))
+    return jnp.maximum(gain / constants.CENTRED_GAIN, (1 - step.length) / constants.CENTRED_LOSS)
 
 
 def _is_slow(path: Path, found: Certificate, step: Step, primal: Array, tol: Array) -> Array:
     """Whether the centres converge so slowly that the system must bear stiffer corners."""
     slow = (primal > constants.SUFFICIENT_PROGRESS * path.primal) & (primal > tol)
-    slow &= (path.dropped > 0) | (path.barrier < constants.FASTEST * path.width)
     return slow & ((step.passes == 0) | (found.stationarity <= primal))  # or the steps are inexact
 
 

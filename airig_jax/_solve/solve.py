@@ -94,6 +94,11 @@ def solve(
     check_equalities(problem)
 
     bound, done = BoundProblem(problem), np.int32(0) if resumed is None else resumed.epochs
+    for term in bound.terms if polish else ():
+        for refusal in term.rows.kinks.refusals:
+            raise ValueError(
+                f"{term.rows.label} is too large for solve: {refusal}. run has no limit"
+            )
     airig_epochs = 0 if airig_epochs is None else airig_epochs
     airig_epochs = min(require_count(airig_epochs, "airig_epochs", least=0), 2**30)
     uses_airig = not polish or airig_epochs > 0 or bool(unrecognised_kinks(bound))

@@ -100,7 +100,7 @@ def first_state(merit: Merit, core: Core, phase: Array) -> State:
     signs: Arrays = [None] * len(ones)
     violations = list(signs)
     for part, places in zip(merit.parts, merit.places, strict=True):
-        for i in getattr(part, "choices", ()):
+        for i in part.signed:
             signs[places.start + i] = ones[places.start + i]
         if part.is_constraint:
             like = jnp.zeros(part.sites[-1].scalars, x.dtype)

@@ -55,7 +55,7 @@ class Scales(NamedTuple):
 
     units: Array  # x / units is the scaled variable
     steepness: Arrays  # ‖scaled gradient‖ of each z
-    signs: Arrays  # 1 where a `where` is a maximum, and −1 a minimum; None for other corners
+    signs: Arrays  # ±1: a `where` is a maximum or a minimum, a matrix positive or negative; or None
     columns: Array  # Σ (∂z / steepness)² for each variable
     curvature: Array  # roughly the diagonal of the Lagrangian's Hessian
     measured_at: Array

@@ -14,6 +14,7 @@ from .._problem.problem import Problem
 from .._problem.result import History, Work
 from .._problem.trees import require_like
 from .._solve.constants import HISTORY_SLOTS
+from .._solve.corners.semidefinite import Semidefinite
 from .._solve.merit.domain import BOUNDS, PLANES
 from .._solve.merit.merit import Merit
 from .._solve.merit.parts import Part, Site
@@ -77,7 +78,8 @@ def _sites(merit: Merit) -> list[tuple[Part, Site]]:
 
 
 def _is_kink(site: Site) -> bool:
-    return ".kink" in site.name
+    """Or a matrix inequality. Their multipliers are stored as the solver holds them."""
+    return site.is_bare or isinstance(site.kind, Semidefinite)
 
 
 def _name(site: Site) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .form import Body, Form, Op, is_float
+from .form import WHOLE_FUNCTIONS, Body, Form, Op, is_float
 from .slopes import safe_rule
 
 Scope = dict[int, Any]
@@ -49,7 +49,7 @@ def run(body: Body, outer: Scope, inputs: Sequence[Any]) -> list[Any]:
     scope = outer | dict(zip(body.inputs, inputs, strict=True))
     for op in body.ops:
         scope.update(zip(op.outputs, apply(op, scope), strict=True))
-    return [_dense(scope[variable]) for variable in body.outputs]
+    return [dense(scope[variable]) for variable in body.outputs]
 
 
 def apply(op: Op, scope: Scope) -> Sequence[Any]:
@@ -62,18 +62,18 @@ def apply(op: Op, scope: Scope) -> Sequence[Any]:
             w = jnp.moveaxis(operands[1], contracted[0], 0)
             product = operands[0].times(w.reshape(len(w), -1) if w.ndim > 2 else w)
             return [product.reshape(w.shape[1:]).astype(w.dtype)]
-    operands = list(map(_dense, operands))
+    operands = list(map(dense, operands))
     rule = safe_rule(op.name, operands)
     return op.bind(*operands) if rule is None else [rule(*operands, **op.params)]
 
 
-def _dense(value: Any) -> Any:
+def dense(value: Any) -> Any:
     return value.dense() if _is_implicit(value) else value
 
 
 def _scan(op: Op, scope: Scope, operands: list[Any]) -> Sequence[Any]:
     fixed, carried, length, reverse, unroll = op.signature
-    varying = list(map(_dense, operands[fixed:]))
+    varying = list(map(dense, operands[fixed:]))
 
     def step(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
         results = run(op.bodies[0], scope, [*operands[:fixed], *carry, *slices])
@@ -88,7 +88,7 @@ def _while(op: Op, scope: Scope, operands: list[Any]) -> Sequence[Any]:
     return lax.while_loop(
         lambda carry: run(test, scope, [*operands[:first], *carry])[0],
         lambda carry: run(body, scope, [*operands[first:second], *carry]),
-        list(map(_dense, operands[second:])),
+        list(map(dense, operands[second:])),
     )
 
 
@@ -121,7 +121,7 @@ def _custom_jvp(op: Op, scope: Scope, operands: list[Any]) -> Sequence[Any]:
         return results, [next(found) if is_float(r) else _no_tangent(r) for r in results]
 
     call.defjvp(rule, symbolic_zeros=True)
-    return call(constants, list(map(_dense, operands)))
+    return call(constants, list(map(dense, operands)))
 
 
 def _no_tangent(value: Any) -> np.ndarray:
@@ -145,14 +145,14 @@ def _custom_vjp(op: Op, scope: Scope, operands: list[Any]) -> Sequence[Any]:
         return None, [next(found) if moves else None for moves in moving]
 
     call.defvjp(lambda *arguments: (call(*arguments), arguments), backward)
-    return call(constants, list(map(_dense, operands)))
+    return call(constants, list(map(dense, operands)))
 
 
 _COMPOUNDS = {
     "scan": _scan,
     "while": _while,
     "cond": _cond,
-    "hypot": lambda op, scope, operands: run(op.bodies[0], scope, operands),
+    **dict.fromkeys(WHOLE_FUNCTIONS, lambda op, scope, given: run(op.bodies[0], scope, given)),
     "custom_jvp_call": _custom_jvp,
     "custom_vjp_call": _custom_vjp,
 }

@@ -1,13 +1,17 @@
 """The traced form of a function: what it computes, apart from the numbers that it computes with."""
 
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+# JAX's functions that are kept as one operation, since their own would not show what they are.
+WHOLE_FUNCTIONS = ("hypot", "slogdet", "det")
 
 
 class ArrayType(NamedTuple):
@@ -51,6 +55,32 @@ class Op:
     params: dict[str, Any] = field(default_factory=dict, compare=False)
     contains: frozenset[str] = field(default=frozenset(), compare=False)  # primitives in `params`
     exponent: float | None = None  # of a `pow` that is a square or a root by another name
+    spelling: str | None = field(default=None, compare=False)  # the function that the user called
+
+    def reached(self, sources: Set[int]) -> tuple[int, ...]:
+        """Those of its results that depend on these variables."""
+        if sources.isdisjoint(self.inputs):
+            return ()
+        if self.name != "scan":
+            return self.outputs
+        (body,) = self.bodies
+        inside = reached(body.ops, self.reached_inputs(sources))
+        carried = body.inputs[self.signature[0] : sum(self.signature[:2])]
+        ends = itertools.zip_longest(self.outputs, body.outputs, carried)
+        return tuple(result for result, *own in ends if inside.intersection(own))
+
+    def reached_inputs(self, sources: Set[int]) -> set[int]:
+        """Those of a `scan`'s body that do, at some turn."""
+        (body,), (fixed, carried, *_) = self.bodies, self.signature
+        found = {
+            own for own, given in zip(body.inputs, self.inputs, strict=True) if given in sources
+        }
+        while True:
+            inside = reached(body.ops, found)
+            pairs = zip(body.inputs[fixed:], body.outputs[:carried], strict=False)
+            if (more := {own for own, result in pairs if result in inside}) <= found:
+                return found
+            found |= more
 
     def bind(self, *operands: Any) -> list[Any]:
         result = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
@@ -71,8 +101,7 @@ def reached(ops: Iterable[Op], sources: Iterable[int]) -> set[int]:
     """The sources, and the variables that depend on them."""
     found = set(sources)
     for op in ops:
-        if found.intersection(op.inputs):
-            found.update(op.outputs)
+        found.update(op.reached(found))
     return found
 
 

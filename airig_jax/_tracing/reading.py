@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -11,10 +11,11 @@ from jax.extend.core import Literal
 
 from .context import Tracer, on_host, precise
 from .evaluation import evaluate
-from .form import ArrayType, Body, Form, Op, needed
+from .form import WHOLE_FUNCTIONS, ArrayType, Body, Form, Op, needed
 from .placement import PLACEMENTS, is_on_a_mesh, own_function_anew, unplaced
 from .rules import traced_rule
 from .signatures import (
+    accumulated,
     jaxs_own_function,
     jaxs_own_rule,
     opened,
@@ -137,10 +138,14 @@ class _Reader:
         name, params = equation.primitive.name, equation.params
         if name in PLACEMENTS:
             return inputs
-        if name == "jit" and jaxs_own_function(params["jaxpr"]) == "hypot":
-            name = "hypot"  # a norm, which its operations would not show
-        if name in _INLINED:
-            return self._inline(params[_INLINED[name]], inputs, ops)
+        called = jaxs_own_function(params["jaxpr"]) if name == "jit" else None
+        if called in WHOLE_FUNCTIONS:
+            name = called
+        elif (inner := _body_of_call(equation)) is not None:
+            first, results = len(ops), self._inline(inner, inputs, ops)
+            if called is not None:
+                ops[first:] = (replace(op, spelling=called.lstrip("_")) for op in ops[first:])
+            return results
         if own_rule := jaxs_own_rule(params):
             if not is_on_a_mesh(equation):
                 name = own_rule
@@ -152,8 +157,11 @@ class _Reader:
             if rule is None:
                 return self._inline(params["call_jaxpr"], inputs, ops)
             op = Op(rule[0], inputs, outputs, params["num_consts"], rule[1])
-        elif name == "hypot":
+            op = replace(op, spelling=opened(params["call_jaxpr"])[0].debug_info.func_name)
+        elif name in WHOLE_FUNCTIONS:
             op = Op(name, inputs, outputs, None, (self.body(params["jaxpr"]),))
+        elif name == "scan" and (extreme := accumulated(equation)) is not None:
+            return self._inline(extreme, inputs, ops)
         elif name == "scan":
             op = Op(name, inputs, outputs, scan_layout(equation), (self.body(params["jaxpr"]),))
         elif name == "while":
@@ -201,15 +209,24 @@ class Writer(_Reader):
     def __init__(self, form: Form) -> None:
         super().__init__(None, [])
         self.types = list(form.types)
-        self.ops: list[Op] = []
 
     def variable(self, like: ArrayType) -> int:
         return self._variable(like)
 
-    def write(self, fn: Callable[..., Any], *inputs: int) -> int:
-        """Append the operations of `fn`, which closes over no array, and return its result."""
+    def written(self, fn: Callable[..., Any], *inputs: int) -> tuple[list[Op], int]:
+        """The operations of `fn`, which closes over no array, and its result."""
         jaxpr = jax.make_jaxpr(fn)(*(self.types[variable].abstract for variable in inputs))
-        return self._inline(jaxpr, inputs, self.ops)[0]
+        ops: list[Op] = []
+        return ops, self._inline(jaxpr, inputs, ops)[0]
+
+
+def _body_of_call(equation: Any) -> Any:
+    name, params = equation.primitive.name, equation.params
+    if name in _INLINED:
+        return params[_INLINED[name]]
+    # With `jax_remat3`, a checkpoint is an object of its own.
+    held = [value for value in params.values() if type(value).__name__ == "RematTraced"]
+    return held[0].jaxpr if held else None
 
 
 def _plain_exponent(equation: Any) -> float | None:

@@ -17,6 +17,7 @@ _PLAIN = {type(None), bool, int, str}
 _DEPTH = 8
 # JAX's commonest functions with derivative rules, which need not be read again at each call.
 _OWN_RULES = {"relu", "relu6", "logaddexp", "logaddexp2", "_softmax", "_logsumexp_impl"}
+_PICKING = {"slice", "dynamic_slice", "squeeze", "convert_element_type"}
 
 
 def opened(jaxpr: Any) -> tuple[Jaxpr, list[Any]]:
@@ -49,6 +50,26 @@ def scan_layout(equation: Any) -> tuple[Any, ...]:
     carried = unstacked(equation.outvars, inner.outvars)
     constant = unstacked(equation.invars, inner.invars) - carried
     return constant, carried, params["length"], params["reverse"], params["unroll"]
+
+
+def accumulated(equation: Any) -> Any:
+    """A jaxpr with `cummax` or `cummin`, if the `scan` is that of `jnp.maximum.accumulate`."""
+    body: Any = opened(equation.params["jaxpr"])[0]
+    stacked = equation.outvars[-1].aval
+    if jaxs_own_function(body) != "scan_fun" or stacked.dtype.kind != "f":
+        return None
+    sums = [each for each in body.eqns if each.outvars[0].aval.dtype.kind == "f"]
+    sums = [each for each in sums if each.primitive.name not in _PICKING]
+    places = [i for i, given in enumerate(equation.invars) if given.aval.shape == stacked.shape]
+    if len(sums) != 2 or len(places) != 1 or any(isinstance(v, Literal) for v in sums[0].invars):
+        return None
+    running = {"max": jax.lax.cummax, "min": jax.lax.cummin}.get(sums[0].primitive.name)
+
+    def plainly(*inputs: Any) -> tuple[Any, ...]:
+        found = running(inputs[places[0]])  # type: ignore[misc]
+        return inputs[-2], found[-1], found  # nothing reads the count of turns
+
+    return running and jax.make_jaxpr(plainly)(*(given.aval for given in equation.invars))
 
 
 def primitives_in(params: dict[str, Any]) -> Iterator[str]:

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from .form import ArrayType, Body, Form, Op, is_float
+from .form import WHOLE_FUNCTIONS, ArrayType, Body, Form, Op, is_float
+from .kinks.shapes import KINK, SWITCH
 from .signatures import opened
 
 
@@ -37,6 +38,12 @@ SUMS = {"add", "reduce_sum", "reshape", "squeeze", "broadcast_in_dim", "convert_
 _REARRANGING = SUMS | {"sub", "neg", "transpose", "slice", "concatenate", "stack", "pad"}
 # JAX's own functions that are smooth, although they are written with kinks and logarithms.
 _SMOOTH = {"logaddexp", "logaddexp2", "_softmax", "_logsumexp_impl"}
+# What users write for the primitives whose names differ, unless they call a function of JAX's.
+_SPELLINGS = {"gt": ">", "ge": ">=", "lt": "<", "le": "<=", "eq": "==", "ne": "!="}
+_SPELLINGS |= {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min"}
+_SPELLINGS |= {"while": "while_loop", "pow": "**", "rem": "%", "convert_element_type": "astype"}
+_SPELLINGS |= {"scatter-max": ".at[].max", "scatter-min": ".at[].min"}
+_SPELLINGS |= {"reduce_window_max": "reduce_window", "reduce_window_min": "reduce_window"}
 _KEPT = 256
 
 
@@ -53,21 +60,32 @@ def entries_per_record(form: Form, variables: int) -> int:
     for op in form.body.ops:
         if reached.intersection(op.inputs):
             reached.update(op.outputs)
-            inner = [each for body in op.bodies for each in body.walk()]
-            repeats = op.signature[2] if op.name == "scan" else 1
-            entries += _entries(form, [op]) * max(len(op.contains), 1)
-            entries += _entries(form, inner) * repeats
+            entries += _entries(form, op)
     return entries
 
 
 @functools.lru_cache(_KEPT)
 def entries_in_all(form: Form) -> int:
     """How many array entries one call computes."""
-    return _entries(form, form.body.walk())
+    return sum(_entries(form, op) for op in form.body.ops)
 
 
-def _entries(form: Form, ops: Iterable[Op]) -> int:
-    return sum(math.prod(form.types[v].shape) for op in ops for v in op.outputs)
+def _entries(form: Form, op: Op) -> int:
+    own = sum(math.prod(form.types[v].shape) for v in op.outputs) * max(len(op.contains), 1)
+    inner = sum(_entries(form, each) for body in op.bodies for each in body.ops)
+    return own + inner * (op.signature[2] if op.name == "scan" else 1)
+
+
+def _names_in(op: Op) -> set[str]:
+    return {name for each in Body((), (op,), ()).walk() for name in (each.name, *each.contains)}
+
+
+def may_have_kinks(op: Op) -> bool:
+    return not _names_in(op).isdisjoint({*_KINKED, *WHOLE_FUNCTIONS, "gt", "ge", "lt", "le"})
+
+
+def may_be_singular(op: Op) -> bool:
+    return not _names_in(op).isdisjoint(_SINGULAR - {"div"})
 
 
 def _joined(traits: Iterable[Trait]) -> Trait:
@@ -113,15 +131,19 @@ class Analysis:
         self._through(form.body, [Trait.VARIES if i < variables else Trait.NONE for i in places])
 
     def kinks_in(self, op: Op) -> set[str]:
-        """The primitives, in it or in its bodies, that may give a function of x a kink."""
-        if not any(self.of(op.inputs)) or op.name in _SMOOTH:
+        """The operations, in it or in its bodies, that may give a function of x a kink."""
+        if not any(self.of(op.inputs)) or op.name in (*_SMOOTH, "det"):
             return set()
         if op.primitive is not None:
             jumps = not all(is_float(self._types[variable]) for variable in op.outputs)
             jumps &= any(is_float(self._types[variable]) for variable in op.inputs)
-            return {op.name} if jumps else {op.name, *op.contains} & _KINKED
+            found = jumps or _KINKED & {op.name, *op.contains}
+            return {op.spelling or _SPELLINGS.get(op.name, op.name)} if found else set()
+        if op.name.startswith("custom"):
+            return {f"{op.spelling} (a {op.name.removesuffix('_call')})"}
         inner = {name for body in op.bodies for each in body.ops for name in self.kinks_in(each)}
-        return {op.name} if op.name.startswith("custom") else {f"{n} in {op.name}" for n in inner}
+        place = _SPELLINGS.get(op.name, op.name)
+        return {op.spelling or f"{name} in {place}" for name in inner}
 
     def _through(self, body: Body, inputs: Sequence[Trait]) -> list[Trait]:
         self._known.update(zip(body.inputs, inputs, strict=True))
@@ -142,6 +164,8 @@ class Analysis:
     def _results(self, op: Op, given: list[Trait]) -> list[Trait]:
         if op.primitive is not None:
             return [_joined(given) | self._added(op, given)] * len(op.outputs)
+        if op.name in (KINK, SWITCH):
+            return [Trait.VARIES] * len(op.outputs)  # as good as a new variable
         if op.name == "hypot":
             return [_joined(given) | Trait.CURVED | Trait.KINKED]
         if op.name == "cond":

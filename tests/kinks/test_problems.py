@@ -126,12 +126,12 @@ def test_a_conflict_on_a_kink_is_infeasible():
 
 def test_another_kink_gets_airig_and_a_message_that_names_it():
     A, b = regression()
-    top = Cost(lambda x: 30 * jnp.sort(x)[-4:].sum(), name="top four")
+    top = Cost(lambda x: 30 * (x * (x.argsort().argsort() >= 8)).sum(), name="top four")
     result = airig.solve(Problem([Cost(squared_error, (A, b)), top]), ZERO)
     optimum = least(cp.sum_squares(A @ V - b) / 2 + 30 * cp.sum_largest(V, 4))
     assert result.status == Status.STALLED and 0 < result.work.airig_epochs < 6000
     assert abs(result.objective / optimum - 1) < 1e-4
-    assert "objective[1] (Cost top four): sort" in result.message
+    assert "objective[1] (Cost top four): argsort" in result.message
 
 
 def test_an_optimum_at_the_tip_of_norms_without_multipliers(forced):

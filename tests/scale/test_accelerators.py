@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 
 import airig_jax as airig
+from tests.kinks.spellings import SPELLINGS, spectrum
 from tests.scale.two_processes import METHOD, X0, problem_of
 from tests.solve.families import assert_solved, svm
 
@@ -22,7 +23,16 @@ CHAIN = airig.Problem(
     [airig.Inequality(jnp.diff), airig.Equality(lambda x: x.sum())],
 )
 TALL = svm(np.ones((9000, 15)), np.ones(9000), 1.0)
+
+
+def with_many_kinds(x):
+    names = "order: cummax", "order: top_k", "singular values: nuclear", "determinants: slogdet"
+    return sum(SPELLINGS[name][0](x) for name in (*names, "norms: fft", "norms: quadratic form"))
+
+
+MATRICES = airig.Problem(airig.Cost(with_many_kinds), airig.Inequality(spectrum))
 PROGRAMS = {
+    "matrices, orders and loops": lambda: in_float32(MATRICES, np.zeros(12, np.float32)),
     "run": lambda: airig.run(problem_of(slice(103), slice(5), 7), X32, METHOD, 5, shuffle=0).x,
     "tune": lambda: airig.tune(problem_of(slice(103), slice(5), 7), X32, epochs=5).score,
     "solve": lambda: airig.solve(problem_of(slice(103), slice(5), 7), X32).x,
@@ -30,6 +40,11 @@ PROGRAMS = {
     "banded solve": lambda: solved_by("sparse", CHAIN, np.zeros(2000, np.float32)),
     "many rows": lambda: solved_by("dense", TALL[0], jax.tree.map(np.float32, TALL[1])),
 }
+
+
+def in_float32(problem, x0):
+    with jax.enable_x64(False):
+        return airig.solve(problem, x0).x
 
 
 def solved_by(system, problem, x0):
@@ -47,7 +62,10 @@ def as_if_on_a_gpu(monkeypatch):
 def test_programs_export_in_float32_with_full_precision_and_no_callback(name, as_if_on_a_gpu):
     text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda", "tpu"])().mlir_module()
     assert not re.search(r"@\w*callback|stablehlo\.(infeed|outfeed|send|recv)", text)
-    assert not re.search(r"tensor<[\dx]+xf64>", text)
+    # JAX's own eigh for TPUs converts a small table from float64.
+    assert set(re.findall(r"tensor<([\dx]+)xf64>", text)) <= (
+        {"2x3"} if "matrices" in name else set()
+    )
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in product for product in products)
 

@@ -13,6 +13,7 @@ from airig_jax._solve.corners.equality import Zero
 from airig_jax._solve.corners.inequality import NonPositive
 from airig_jax._solve.corners.kind import Kind, Rounding
 from airig_jax._solve.corners.largest import Largest
+from airig_jax._solve.corners.largest_sum import LargestSum
 from airig_jax._solve.corners.length import Length
 from airig_jax._solve.corners.norm import Norm
 from airig_jax._solve.corners.projection import Member
@@ -39,6 +40,20 @@ def onto_simplex(v):
     return np.maximum(v - levels.max(axis=-1, keepdims=True), 0)
 
 
+def onto_capped_simplex(v, count=2):
+    """By bisection."""
+    low, high = v.min(axis=-1, keepdims=True) - 1, v.max(axis=-1, keepdims=True)
+    for _ in range(200):
+        level = (low + high) / 2
+        over = (v - level).clip(0, 1).sum(axis=-1, keepdims=True) > count
+        low, high = np.where(over, level, low), np.where(over, high, level)
+    return (v - level).clip(0, 1)
+
+
+def two_largest(z):
+    return np.sort(z)[..., -2:].sum(axis=-1, keepdims=True)
+
+
 class Case(NamedTuple):
     kind: Kind
     entries: int
@@ -52,6 +67,7 @@ CASES = {
     "abs": Case(Norm(), 1, onto_ball, length),
     "norm": Case(Norm(), 3, onto_ball, length),
     "largest": Case(Largest(), 4, onto_simplex, lambda z: z.max(axis=-1, keepdims=True)),
+    "two largest": Case(LargestSum((2,)), 5, onto_capped_simplex, two_largest),
     "length": Case(Length(), 1, lambda v: v.clip(0, 1), length, defined=np.abs),
     "inequality": Case(NonPositive(), 1, lambda v: v.clip(0), nearest=lambda z: z.clip(None, 0)),
     "equality": Case(Zero(), 1, lambda v: v, nearest=np.zeros_like),
@@ -188,7 +204,7 @@ def test_the_projected_slope_has_derivatives_in_z_and_in_the_centre(name):
     np.testing.assert_allclose(here[1], (ahead[0] - behind[0]) / (2 * STEP), atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["abs", "norm", "largest", "inequality"])
+@pytest.mark.parametrize("name", ["abs", "norm", "largest", "two largest", "inequality"])
 def test_a_multiplier_is_kept_strictly_inside_and_otherwise_left_alone(name):
     case, (z, rounding, aimed) = CASES[name], drawn(name, 1)
     old, inside = slope_of(name, z, rounding), jax.jit(case.kind.inside)

@@ -58,7 +58,7 @@ def test_a_batch_skips_a_branch_that_no_member_needs():
 
 @pytest.mark.parametrize("scalars_only", [False, True])
 def test_values_that_share_a_kernel_stay_as_they_are(scalars_only):
-    odd = [np.nan, -np.inf, np.inf, -0.0, np.True_, np.False_, np.int32(-(2**31)), np.float32(3)]
+    odd = [np.nan, -np.inf, np.inf, -0.0, np.True_, np.False_, np.int32(-(2**31))]
     tree = [*map(np.asarray, odd), None, np.eye(2), np.full((2, 2), -7, np.int32), np.arange(3.0)]
     shared = jax.jit(lambda tree: arrays.together(tree, scalars_only))
     twice = jax.tree.map(lambda a: np.stack([a, a]), tree)

@@ -34,5 +34,8 @@ class NonPositive(Kind):
     def holds(self, u: Array) -> Array:
         return u > 0
 
+    def outward(self, like: Array) -> Array:
+        return jnp.ones_like(like)
+
     def violation(self, z: Array) -> Array:
         return jnp.maximum(z, 0)

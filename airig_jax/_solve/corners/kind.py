@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from ..._problem.noise import noise
 from ..arrays import positive, where
 from ..constants import AS_GOOD_AS_INFINITE, LIFT, Precision
 
@@ -41,6 +42,7 @@ class Kind(ABC):
     is_constraint = False  # U is unbounded, and k is 0 or infinite
     keeps_barrier = False  # its barrier narrows to the end, and is never dropped
     has_multiplier = True  # without one, u is always the slope
+    must_rise = False  # a function that falls with k is not convex, whatever else it has
 
     @abstractmethod
     def rounded(self, z: Array, rounding: Rounding) -> Rounded: ...
@@ -61,6 +63,22 @@ class Kind(ABC):
     def holds(self, u: Array) -> Array:
         """Whether the multiplier holds z at its corner."""
 
+    def value(self, z: Array) -> Array:
+        """k(z), for a kink."""
+        return length(z)
+
+    def typical_slope(self, z: Array) -> Array:
+        """A kink's is of no special kind, so that no unit depends on which side x starts."""
+        return noise(z.shape, z.dtype) / self.dimension(z.shape[-1]) ** 0.5
+
+    def dimension(self, entries: int) -> int:
+        """How many of z's entries add up to the steepness of one."""
+        return entries
+
+    def edges(self, entries: int) -> int:
+        """How many scalar corners it counts as, when many crowd round few variables."""
+        return 1
+
     def barriers(self, entries: int) -> float:
         """The gap that a corner's barrier leaves, over β · width · size."""
         return 1.0
@@ -72,6 +90,10 @@ class Kind(ABC):
     def clearance(self, z: Array) -> Array:
         """And to the nearest."""
         return self.distance(z)
+
+    def outward(self, like: Array) -> Array | None:
+        """What raises an inequality's z by 1, to tighten it."""
+        return None
 
     def violation(self, z: Array) -> Array:
         """How far each entry of z is from where a constraint allows it."""

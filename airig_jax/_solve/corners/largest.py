@@ -10,26 +10,34 @@ from jax.tree_util import Partial
 
 from ..arrays import positive, where
 from ..constants import AS_GOOD_AS_INFINITE, KEPT_DISTANCE, Precision
-from .kind import Kind, Rounded, Rounding, complementary, relative_log, summed
+from .kind import Rounded, Rounding, complementary, relative_log, summed
+from .ordered import Ordered, Shares, with_a_fixed_sum
 
 
-class Largest(Kind):
+class Largest(Ordered):
     def rounded(self, z: Array, rounding: Rounding) -> Rounded:
         centre, width, _, barrier = rounding
         pull = (1 - barrier) * centre
-        v = rounding._replace(centre=pull).shifted(-_below(z))
-        # The entries share the slope, and so the barrier.
-        barrier = barrier / z.shape[-1] ** 0.5
-        slope, slack = complementary(v - _level(v, barrier), barrier)
-        slope /= summed(slope)
+        slope, slack, _ = self.shares(z, rounding._replace(centre=pull))
 
         def bend(u: Array) -> Partial:
-            weights = where(slack > 0, u / positive(u + slack), 1)
-            return Partial(_within_simplex, weights / width, weights / positive(summed(weights)))
+            return with_a_fixed_sum(where(slack > 0, u / positive(u + slack), 1), width)
 
-        at_centre = where(summed(centre) > 0, centre, 1 / z.shape[-1])
-        value = summed(barrier * relative_log(slope, at_centre) - (slope - pull) ** 2 / 2)
+        value = barrier * self.barrier_value(slope, centre) - summed((slope - pull) ** 2) / 2
         return Rounded(slope, self.tangent(z, slope)[1] + width * value, bend)
+
+    def shares(self, z: Array, rounding: Rounding) -> Shares:
+        # The entries share the slope, and so the barrier.
+        v, barrier = rounding.shifted(-_below(z)), rounding.barrier / z.shape[-1]
+        slope, slack = complementary(v - _level(v, barrier), barrier)
+        return Shares(slope / summed(slope), slack, None)
+
+    def barrier_value(self, slope: Array, centre: Array) -> Array:
+        centre = where(summed(centre) > 0, centre, 1 / slope.shape[-1])
+        return summed(relative_log(slope, centre)) / slope.shape[-1]
+
+    def value(self, z: Array) -> Array:
+        return z.max(axis=-1, keepdims=True)
 
     def projected(self, z: Array, rounding: Rounding) -> Array:
         v = rounding.shifted(z - lax.stop_gradient(z).max(axis=-1, keepdims=True))
@@ -48,9 +56,6 @@ class Largest(Kind):
     def holds(self, u: Array) -> Array:
         return summed((u > 0).astype(u.dtype)) > 1
 
-    def barriers(self, entries: int) -> float:
-        return entries**0.5
-
     def distance(self, z: Array) -> Array:
         below = _below(z)
         return summed(where(below < AS_GOOD_AS_INFINITE, below, 0)) / z.shape[-1]
@@ -59,10 +64,6 @@ class Largest(Kind):
         places = lax.broadcasted_iota(np.int32, z.shape, z.ndim - 1)
         first = places == lax.argmax(z, z.ndim - 1, np.int32)[..., None]
         return where(first, np.inf, _below(z)).min(axis=-1, keepdims=True)
-
-
-def _within_simplex(stiffness: Array, shares: Array, dz: Array) -> Array:
-    return stiffness * (dz - summed(shares * dz))
 
 
 def _below(z: Array) -> Array:

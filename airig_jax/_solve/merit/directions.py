@@ -75,7 +75,8 @@ def probed(expansion: Expansion, units: Array, salt: Any = 0) -> tuple[Arrays, A
         changes = expansion.changes(expansion.moves(direction))
         bent = total(expansion.product(direction, None), jnp.zeros_like(units))
         bent = where(direction != 0, bent, 0)
-        return [summed(dz * dz) / dz.shape[-1] for dz in changes], bent * bent
+        pairs = zip(expansion.part.sites, changes, strict=True)
+        return [summed(dz * dz) / s.kind.dimension(s.shape[-1]) for s, dz in pairs], bent * bent
 
     steepness, bent = summed_over(squares, count, entries_of(expansion.part))
     return [jnp.sqrt(finite_part(each)) for each in steepness], finite_part(bent)

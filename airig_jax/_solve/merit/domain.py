@@ -24,7 +24,7 @@ from ..corners.projection import Member
 from ..corners.wall import Wall
 from .fronts import AffineFront
 from .kinks import Operands
-from .parts import Hook, Part, Site
+from .parts import Hook, Part, Seen, Site
 
 BOUNDS, PLANES = "bounds", "planes"
 
@@ -35,8 +35,9 @@ class _Rows(Part):
     ) -> None:
         self.fronts, self.sites = [AffineFront(fn)], [Site(name, kind, shape)]
 
-    def rows(self, leaves: Arrays, hook: Hook, signs: Arrays) -> Array:
-        return leaves[0].reshape(self.sites[0].shape)
+    def seen(self, leaves: Arrays, hook: Hook, signs: Arrays) -> Seen:
+        rows = leaves[0].reshape(self.sites[0].shape)
+        return Seen(rows, [rows], [])
 
 
 class _Budget(Part):
@@ -50,11 +51,12 @@ class _Budget(Part):
         self.fronts, self._radius = [AffineFront(fn)], radius
         self.sites = [Site(f"{name}.kink0", Norm(), shape), Site(name, NonPositive(), (1, 1))]
 
-    def rows(self, leaves: Arrays, hook: Hook, signs: Arrays) -> Array:
+    def seen(self, leaves: Arrays, hook: Hook, signs: Arrays) -> Seen:
         z = leaves[0].reshape(self.sites[0].shape)
         radius = jnp.minimum(self._radius, -Precision.of(z.dtype).idle)
         norms = Operands(z, None, 1, length(jax.lax.stop_gradient(z))[..., 0])
-        return (norms.value(lambda z: hook(0, z)).sum() - radius)[None, None]
+        rows = (norms.value(lambda z: hook(0, z)).sum() - radius)[None, None]
+        return Seen(rows, [z, rows], [])
 
 
 class Domain:

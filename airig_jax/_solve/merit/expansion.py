@@ -9,9 +9,13 @@ from jax import Array
 
 from ..arrays import Arrays, change_in, finite_part, total, where
 from ..corners.kind import summed
-from .parts import Part
+from .parts import Hook, Part
 
 Bends = list[Callable[[Array], Array]]
+
+
+def _plane(index: int, z: Array, given: tuple[Array, Array]) -> Array:
+    return summed(given[0] * change_in(z)) + given[1]
 
 
 class Expansion:
@@ -38,13 +42,9 @@ class Expansion:
         self.part, self.x, self.leaves = part, x, leaves
 
         def traversed(leaves: Arrays, added: Arrays) -> tuple[Array, Arrays]:
-            arguments = []
-
-            def plane(index: int, z: Array) -> Array:
-                arguments.append(z)
-                return summed(slopes[index] * change_in(z)) + added[index]
-
-            value = part.summands(leaves, plane, signs).sum()
+            hook = Hook(_plane, list(zip(slopes, added, strict=True)))
+            summands, arguments = part.summands(leaves, hook, signs)
+            value = summands.sum()
             return value if part.is_constraint else weight * value, arguments
 
         self._value = lambda leaves: traversed(leaves, excess)[0]

@@ -11,7 +11,7 @@ from jax import Array
 from ..._problem.passes import Passes
 from ..._problem.rows import Block
 from ..._tracing.context import on_this_device
-from ..arrays import finite_part, where
+from ..arrays import finite_part
 from ..constants import Precision
 
 
@@ -112,7 +112,4 @@ class TermFront(Front):
         if self.affine:
             return super().along(x, direction, length, leaves, moves)
         there, later = self._with_moves(x + length * direction, direction)
-        there, later = self._bounded(there), finite_part(later)
-        # ρ magnifies a leaf's rounding error, which slopes do not share. They bracket the change.
-        ends = (leaves + length * each(moves, later) for each in (jnp.minimum, jnp.maximum))
-        return where(jnp.isfinite(there), jnp.clip(there, *ends), there), later
+        return self._bounded(there), finite_part(later)

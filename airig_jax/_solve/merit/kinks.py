@@ -1,5 +1,6 @@
 """Each shape of kink that tracing finds, as an affine part and a corner."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,20 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._tracing.kinks import Kink, Shape
+from ..._tracing.kinks.shapes import Kink, Shape
 from ..._tracing.slopes import root
 from ..arrays import change_in, where
 from ..constants import Precision
-from ..corners.kind import Kind, length
+from ..corners.determinant import Determinant
+from ..corners.kind import Kind
 from ..corners.largest import Largest
+from ..corners.largest_sum import LargestSum
 from ..corners.length import Length
 from ..corners.norm import Norm
+from ..corners.spectral import Spectral
 
-_KINDS: dict[Shape, Kind] = {Shape.LARGEST: Largest(), Shape.LENGTH: Length()}
+_KINDS = {Shape.LARGEST: Largest(), Shape.LENGTH: Length(), Shape.DETERMINANT: Determinant()}
+# These take a sign from the survey: whether a `where` is a maximum, or a matrix is positive.
+SIGNED = Shape.CHOICE, Shape.DETERMINANT
 
 
+@functools.cache
 def kind_of(kink: Kink) -> Kind:
-    return _KINDS.get(kink.shape, Norm())
+    if not kink.counts:
+        return _KINDS.get(kink.shape, Norm())
+    if kink.shape is Shape.LARGEST_SUM:
+        return LargestSum(kink.counts)
+    return Spectral(Largest() if kink.counts == (1,) else LargestSum(kink.counts))
 
 
 class Operands(NamedTuple):
@@ -44,21 +55,23 @@ class Operands(NamedTuple):
 
 
 def operands(kink: Kink, inputs: list[Array], chosen_sign: Any) -> Operands:
-    """`chosen_sign` says where a `where` is a maximum, and where a minimum."""
+    """Only the `SIGNED` shapes have a `chosen_sign`."""
     first, idle = inputs[0], Precision.of(inputs[0].dtype).idle
 
     def finite(a: Array) -> Array:
         fixed = lax.stop_gradient(a)
         return lax.select(lax.abs(fixed) == np.inf, -idle * lax.sign(fixed), a)
 
-    if kink.shape is Shape.LARGEST:
-        z = finite(first if kink.sign > 0 else -first)
-        return Operands(z, None, kink.sign, kink.sign * lax.stop_gradient(z).max(axis=-1))
+    if kink.shape is Shape.DETERMINANT:
+        first = first * jnp.broadcast_to(chosen_sign, first.shape[:-1])[..., None]
+    if kink.shape in (Shape.LARGEST, Shape.LARGEST_SUM):
+        first = finite(first if kink.sign > 0 else -first)
     if kink.shape is Shape.NORM and len(inputs) > 1:
         exact = root((inputs[1] * first * first).sum(axis=-1))
         return Operands(first, None, (inputs[1] >= 0).all(axis=-1).astype(first.dtype), exact)
-    if kink.shape in (Shape.NORM, Shape.LENGTH):
-        return Operands(first, None, 1, length(lax.stop_gradient(first))[..., 0])
+    if kink.shape not in (Shape.PAIR, Shape.CHOICE):
+        exact = kind_of(kink).value(lax.stop_gradient(first))[..., 0]
+        return Operands(first, None, kink.sign, kink.sign * exact)
     a, b = map(finite, inputs[:2])
     if kink.shape is Shape.CHOICE:
         sign, exact = chosen_sign, jnp.where(inputs[-1], a, b)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .. import constants
 from ..arrays import Arrays, change_in, reduced, total, where
@@ -52,14 +52,10 @@ class Line:
             *(f.along(*step, *before) for f, *before in given), strict=True
         )
 
-        def rounded(index: int, z: Array) -> Array:
-            # What XLA hoists out of the search becomes a kernel of its own.
-            rounding, _ = lax.optimization_barrier((own.corners[index].rounding, length))
-            slope, excess, _ = own.rounded_at(index, lax.stop_gradient(z), rounding)
-            return summed(slope * change_in(z)) + excess
+        hook = own.hook(lambda rounded, z: summed(rounded.slope * change_in(z)) + rounded.excess)
 
         def summands(*leaves: Array) -> Array:
-            return part.summands([*leaves], rounded, own.signs)
+            return part.summands([*leaves], hook, own.signs)[0]
 
         values, slopes = jax.jvp(summands, leaves, slopes_of_leaves)
         (slope,) = reduced([slopes + 0 * values], sharded=bool(part.term and part.term.sharded))
@@ -91,6 +87,7 @@ class Line:
             following = where(high > 4 * low, jnp.sqrt(low) * jnp.sqrt(high), secant)
             following = where(low > 0, following, high / factor)
             following = where(high < np.inf, following, jnp.minimum(length * factor, longest))
+            good |= down & (high_slope == np.inf) & (length >= constants.TO_THE_WALL * high)
             going = ~good & (now.tries < constants.MOST_LINE_TRIES) & (high - low > narrowest * low)
             length = where(good, length, where(going, following, low))
             return _Bracket(length, low, high, low_slope, high_slope, now.tries + 1, going)

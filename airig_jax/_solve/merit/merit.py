@@ -13,7 +13,6 @@ from ..._problem.bound import BoundProblem
 from ..._problem.problem import Problem
 from ..arrays import Arrays, where
 from ..constants import FEW_VARIABLES, MOST_MULTIPLIER, Precision
-from ..corners.inequality import NonPositive
 from ..corners.kind import Rounding, length
 from ..state import Phase, State, is_in
 from .domain import BOUNDS, Domain
@@ -38,7 +37,7 @@ class Merit:
         self.places = [slice(*pair) for pair in itertools.pairwise(edges)]  # of each part's sites
         self.names = tuple(site.name for site in self.sites)
         self.bounds = self.names.index(BOUNDS) if self.domain.bounded else None
-        self.corners = sum(math.prod(site.scalars) for site in self.sites)
+        self.corners = sum(math.prod(s.scalars) * s.kind.edges(s.shape[-1]) for s in self.sites)
         self.rows = sum(math.prod(s.scalars) for s in self.sites if s.kind.is_constraint)
 
     def by_part(self, *by_site: Any) -> Iterator[tuple[Any, ...]]:
@@ -60,7 +59,7 @@ class Merit:
     def has_steady_scales(self) -> bool:
         """Whether the slopes and curvature are the same everywhere."""
         return all(
-            (part.straight and not part.nested)
+            (part.straight and not (part.nested or part.signed))
             or (part.term is not None and not part.sites and part.term.rows.quadratic)
             for part in self.parts
         )
@@ -98,8 +97,9 @@ class Merit:
                 size = jnp.maximum(path.force / steepness, length(centre) / MOST_MULTIPLIER)
                 size = jnp.maximum(size, np.finfo(self.dtype).tiny)
             if compliance is not None:
-                if isinstance(site.kind, NonPositive):
-                    centre += size / width * jnp.maximum(path.margin * steepness - tol / 2, 0)
+                if (outward := site.kind.outward(centre)) is not None:
+                    margin = jnp.maximum(path.margin * steepness - tol / 2, 0)
+                    centre += size / width * margin * outward
                 own = 1 / (1 + size * compliance / width)
                 centre, width, barrier = own * centre, width / own, own * barrier
             found.append(Rounding(centre, width, size, barrier))

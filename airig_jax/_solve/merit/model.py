@@ -1,5 +1,6 @@
 """ψ at one point: its gradient, and the primal-dual matrix K as a product."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from ..state import State
 from .expansion import Bends, Expansion
 from .fronts import TermFront
 from .merit import Merit
+from .parts import Hook
 
 
 class Corners(NamedTuple):
@@ -41,25 +43,16 @@ class PartModel:
         self.part = part = merit.parts[index]
         places, self.weight = merit.places[index], merit.cost_weight(state)
         self.signs, self._plain = state.scales.signs[places], state.course.plain[index]
-        self.exact = part.exact(leaves, self.signs)
+        plain = part.exact(leaves, self.signs)
+        self.exact = plain.rows
         self.leaves = leaves if self._plain is None else self._off_ties(state, leaves)
 
-        self.corners: list[Corners] = []
-
-        def note(index: int, z: Array) -> Array:
-            kind, rounding = part.sites[index].kind, given[places][index]
-            slope, excess, bend = self.rounded_at(index, z, rounding)
-            follows = any_of([state.course.follow, *[self._plain] * self._may_be_plain(index)])
-            u = state.multipliers[places][index]
-            u = where(follows, slope, u) if kind.has_multiplier else slope
-            found = Corners(rounding, z, slope, excess, *kind.tangent(z, u), bend(u))
-            self.corners.append(together(found))
-            return self.corners[-1].excess
-
-        self.rows = part.rows(self.leaves, note, self.signs)
-        if part.is_constraint:
-            note(len(part.sites) - 1, self.rows)
-
+        self._roundings: list[Rounding] = given[places]
+        moved = part.nested or self._plain is not None
+        lifted = self.hook(lambda rounded, z: rounded.excess)
+        self.rows, arguments, _ = part.seen(self.leaves, lifted, self.signs) if moved else plain
+        pairs = enumerate(zip(arguments, state.multipliers[places], strict=True))
+        self.corners = [self._corners(i, z, u, state.course.follow) for i, (z, u) in pairs]
         self.multipliers = [each.multiplier for each in self.corners]
         self.bends: Bends = [each.bend for each in self.corners]
         excess, muted = [each.excess for each in self.corners], self._muted(state.x)
@@ -78,23 +71,39 @@ class PartModel:
     def gradient(self) -> Array:
         return self._primal.gradient() if self.part.sites else self.residual
 
-    def _may_be_plain(self, index: int) -> bool:
-        is_bare = self.part.term is None or self.part.sites[index].name != self.part.term.name
-        return self._plain is not None and is_bare
+    def hook(self, added: Callable[[Rounded, Array], Array]) -> Hook:
+        """One that adds this function of each rounded corner and its z."""
 
-    def rounded_at(self, index: int, z: Array, rounding: Rounding) -> Rounded:
+        def at(index: int, z: Array, given: Any) -> Array:
+            return added(self._rounded(index, lax.stop_gradient(z), *given), z)
+
+        return Hook(at, [(rounding, self._plain) for rounding in self._roundings])
+
+    def _corners(self, index: int, z: Array, u: Array, follow: Array) -> Corners:
+        kind, rounding = self.part.sites[index].kind, self._roundings[index]
+        slope, excess, bend = self._rounded(index, z, rounding, self._plain)
+        follow = any_of([follow, *[self._plain] * self._may_be_plain(index)])
+        u = where(follow, slope, u) if kind.has_multiplier else slope
+        found = together(Corners(rounding, z, slope, excess, *kind.tangent(z, u), bend(u)))
+        self._roundings[index] = found.rounding
+        return found
+
+    def _may_be_plain(self, index: int) -> bool:
+        return self._plain is not None and self.part.sites[index].is_bare
+
+    def _rounded(self, index: int, z: Array, rounding: Rounding, plain: Any) -> Rounded:
         kind = self.part.sites[index].kind
         if self._may_be_plain(index):
             # A plain kink is one that is always too narrow for z to be on it.
             width = kind.clearance(z) / 4 + Precision.of(z.dtype).tiny
             narrow = (0, width, rounding.size, kind.keeps_barrier * Precision.of(z.dtype).eps)
             pairs = zip(narrow, rounding, strict=True)
-            rounding = Rounding(*(where(self._plain, *pair) for pair in pairs))
+            rounding = Rounding(*(where(plain, *pair) for pair in pairs))
         rounded = kind.rounded(z, rounding)
         if not self.part.nested:
             return rounded._replace(excess=jnp.zeros_like(z[..., :1]))
         if self._may_be_plain(index):
-            return rounded._replace(excess=where(self._plain, 0, rounded.excess))
+            return rounded._replace(excess=where(plain, 0, rounded.excess))
         return rounded
 
     def _off_ties(self, state: State, leaves: Arrays) -> Arrays:
@@ -112,7 +121,12 @@ class PartModel:
         term = self.part.term
         fronts = (front for front in self.part.fronts if isinstance(front, TermFront))
         singular = [front for front in fronts if front.term.rows.singular and not front.affine]
-        if term is None or not term.rows.one_sided or not singular:
+        if (
+            term is None
+            or not term.rows.one_sided
+            or not singular
+            or self.corners[-1].z.shape[-1] > 1
+        ):
             return None
         idle = (self.corners[-1].z < 0).all(axis=1)
         return idle & any_of(front.broken(x) for front in singular)

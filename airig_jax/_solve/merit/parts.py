@@ -6,8 +6,8 @@ all the kinks. The rows of a constraint are corners too, and are its last site.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,9 +17,23 @@ from ..arrays import Arrays
 from ..corners.kind import Kind
 from .fronts import Front
 
-# Given the number of one of the part's sites and its z: what to add to k(z), whose own derivative
-# is left out.
-Hook = Callable[[int, Array], Array]
+
+class Hook(NamedTuple):
+    """What to add to each k(z), whose own derivative is left out."""
+
+    # (the number of one of the part's sites, z, what is given). A kink in a loop is seen a turn at
+    # a time, so `added` may close over no array.
+    added: Callable[[int, Array, Any], Array]
+    given: Sequence[Any]  # for each site, a pytree of scalars and of arrays with the site's axes
+
+    def __call__(self, index: int, z: Array) -> Array:
+        return self.added(index, z, self.given[index])
+
+
+class Seen(NamedTuple):
+    rows: Array
+    arguments: Arrays  # the z of each site
+    compared: Arrays  # by each `where` that is a kink, and then by each other comparison
 
 
 class Site(NamedTuple):
@@ -36,6 +50,11 @@ class Site(NamedTuple):
         return *self.shape[:-1], 1
 
     @property
+    def is_bare(self) -> bool:
+        """Whether it is a kink inside a function or a set, and not the rows of either."""
+        return ".kink" in self.name
+
+    @property
     def sharded(self) -> bool:
         return self.owner is not None and self.owner.sharded
 
@@ -44,27 +63,25 @@ class Part(ABC):
     fronts: list[Front]
     sites: list[Site]
     term: Passes | None = None  # None for the domain
+    signed: Sequence[int] = ()  # the sites that take a sign
     is_constraint = True
     curved = False  # the back is, apart from its kinks
     nested = False  # some slope depends on the value of a kink
     may_cancel = False  # it has two kinks, or a comparison
 
     @abstractmethod
-    def rows(self, leaves: Arrays, hook: Hook, signs: Arrays) -> Array:
-        """For a constraint, the z of its last site. `signs` are as in `Scales`."""
+    def seen(self, leaves: Arrays, hook: Hook, signs: Arrays) -> Seen:
+        """A constraint's rows are the z of its last site. `signs` are as in `Scales`."""
 
-    def exact(self, leaves: Arrays, signs: Arrays) -> Array:
-        """The rows with nothing rounded. They have no derivative."""
-        return self.rows(leaves, lambda _, z: jnp.zeros_like(z[..., :1]), signs)
+    def exact(self, leaves: Arrays, signs: Arrays) -> Seen:
+        """With nothing rounded. The kinks have no derivative."""
+        hook = Hook(lambda _, z, __: jnp.zeros_like(z[..., :1]), [None] * len(self.sites))
+        return self.seen(leaves, hook, signs)
 
-    def summands(self, leaves: Arrays, hook: Hook, signs: Arrays) -> Array:
-        """Of its share of ψ."""
-        rows = self.rows(leaves, hook, signs)
-        return hook(len(self.sites) - 1, rows) if self.is_constraint else rows
-
-    @property
-    def has_kinks(self) -> bool:
-        return len(self.sites) > self.is_constraint
+    def summands(self, leaves: Arrays, hook: Hook, signs: Arrays) -> tuple[Array, Arrays]:
+        """Of its share of ψ; and the z of each site."""
+        rows, arguments, _ = self.seen(leaves, hook, signs)
+        return hook(len(self.sites) - 1, rows) if self.is_constraint else rows, arguments
 
     @property
     def straight(self) -> bool:

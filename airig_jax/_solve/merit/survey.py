@@ -1,7 +1,4 @@
-"""Units for variables and corners, and the problem's own length and force.
-
-Each kink gets a slope of no special kind here, so that nothing depends on which side x starts.
-"""
+"""Units for variables and corners, and the problem's own length and force."""
 
 import math
 from typing import NamedTuple
@@ -15,6 +12,7 @@ from ..._problem.noise import noise
 from .. import constants
 from ..arrays import Arrays, finite_part, largest, norm, positive, reduced, total, where
 from ..corners.kind import Kind, length
+from ..corners.matrices import trace
 from ..flow import choose, while_loop
 from ..state import Scales, State, Survey, is_in
 from .directions import column_squares, probed
@@ -38,12 +36,10 @@ def surveyed(merit: Merit, state: State, leaves: list[Arrays]) -> Scales:
     for (part, u), own, places in zip(
         merit.by_part(state.multipliers), leaves, merit.places, strict=True
     ):
-        if isinstance(part, TermPart) and part.choices:
+        if isinstance(part, TermPart) and part.signed:
             signs[places] = _signs(part, x, own, old.units)
-        pairs = zip(part.sites, u, strict=True)
-        slopes = [
-            y if site.kind.is_constraint else _typical(site.shape, x.dtype) for site, y in pairs
-        ]
+        sites = zip(part.sites, u, part.exact(own, signs[places]).arguments, strict=True)
+        slopes = [y if s.kind.is_constraint else s.kind.typical_slope(z) for s, y, z in sites]
         excess = [jnp.zeros(site.scalars, x.dtype) for site in part.sites]
         given = slopes, excess, signs[places], merit.cost_weight(state)
         expansions.append(Expansion(part, x, own, *given))
@@ -84,10 +80,6 @@ def surveyed(merit: Merit, state: State, leaves: list[Arrays]) -> Scales:
     return Scales(
         units, steepness, signs, found.columns, found.curvature, x, distance, force, slope
     )
-
-
-def _typical(shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    return noise(shape, dtype) / shape[-1] ** 0.5
 
 
 def _finite_distance(kind: Kind, z: Array) -> Array:
@@ -138,7 +130,9 @@ def _typical_distance(
     warm, limit = is_in(state.course.survey, Survey.WARM), merit.precision.eps**-1.5
 
     def counted(distances: Array) -> list[Array]:
-        useful = (distances > 0) & (distances < limit * (1 + size))
+        useful = (distances > merit.precision.eps * finite_part(newton)) & (
+            distances < limit * (1 + size)
+        )
         return [useful.astype(merit.dtype), jnp.log(where(useful, distances, 1))]
 
     sums, outside = [counted(newton)], []
@@ -152,32 +146,30 @@ def _typical_distance(
         outside += found[2:]
     count, logs = map(total, zip(*sums, strict=True))
     typical = where(count > 0, jnp.exp(logs / positive(count)), positive(size))
-    return largest([typical, merit.precision.long_sum * size, *map(finite_part, outside)])
+    return largest([typical, *map(finite_part, outside)])
 
 
 def _signs(part: TermPart, x: Array, leaves: Arrays, units: Array) -> Arrays:
-    """A `where` is a maximum if it picks the larger branch on both sides of x, far off any tie."""
+    """A `where` is a maximum if it picks the larger branch on both sides of x, far off any tie.
+
+    A definite matrix has the sign of its trace.
+    """
     direction = noise(x.shape, x.dtype) * units * (1 + norm(x / units))
     moves = [front.moves(x, direction) for front in part.fronts]
-    ones = [
-        jnp.ones(s.scalars, x.dtype) if i in part.choices else None
-        for i, s in enumerate(part.sites)
+    signs: Arrays = [
+        jnp.ones(s.scalars, x.dtype) if i in part.signed else None for i, s in enumerate(part.sites)
     ]
 
     def picked(way: Array) -> Arrays:
-        arguments, compared = [], list[Array]()
-
-        def note(index: int, z: Array) -> Array:
-            arguments.append(z)
-            return jnp.zeros_like(z[..., :1])
-
-        part.rows(
-            [a + way * b for a, b in zip(leaves, moves, strict=True)], note, ones, compared.append
+        _, z, compared = part.exact(
+            [a + way * b for a, b in zip(leaves, moves, strict=True)], signs
         )
-        return [
-            jnp.sign(arguments[i]) * jnp.sign(c)
-            for i, c in zip(part.choices, compared, strict=False)
-        ]
+        return [jnp.sign(z[i]) * jnp.sign(c) for i, c in zip(part.choices, compared, strict=False)]
 
-    found = iter(jax.vmap(picked)(jnp.array([1, -1], x.dtype)))
-    return [None if one is None else jnp.sign(next(found).sum(axis=0)) for one in ones]
+    picks = jax.vmap(picked)(jnp.array([1, -1], x.dtype)) if part.choices else []
+    arguments = part.exact(leaves, signs).arguments if part.determinants else []
+    for i, each in zip(part.choices, picks, strict=True):
+        signs[i] = jnp.sign(each.sum(axis=0))
+    for i in part.determinants:
+        signs[i] = jnp.sign(trace(arguments[i]))
+    return signs

@@ -1,7 +1,6 @@
 """A term as a part of ψ. A `Hinge` or an `Absolute` is a kink on each of its rows."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,17 +9,18 @@ from jax import Array, lax
 
 from ..._problem.passes import Passes
 from ..._problem.split_term import SplitTerm
-from ..._tracing.form import Op
-from ..._tracing.kinks import Shape
-from ..._tracing.splitting import Split
+from ..._tracing.kinks.shapes import Shape
+from ..._tracing.splitting import Place, Split
 from .. import constants
 from ..arrays import Arrays, where
 from ..corners.equality import Zero
 from ..corners.inequality import NonPositive
+from ..corners.matrices import trace
 from ..corners.norm import Norm
+from ..corners.semidefinite import Semidefinite
 from .fronts import TermFront
-from .kinks import Operands, kind_of, operands
-from .parts import Hook, Part, Site
+from .kinks import SIGNED, Operands, kind_of, operands
+from .parts import Hook, Part, Seen, Site
 
 
 class TermPart(Part):
@@ -37,55 +37,85 @@ class TermPart(Part):
             self._back = SplitTerm(term, split)
             self.fronts = [TermFront(front, True) for front in self._back.fronts]
             self.sites = [self._site(f"{term.name}.kink{i}", k) for i, k in enumerate(split.kinks)]
-            self.curved, self.nested = split.curved, not (rows.is_cost and split.adds_its_kinks)
+            self.curved = split.curved
+            self.nested = bool(split.kinks) and not (rows.is_cost and split.adds_its_kinks)
+            self.signed = self._with_shapes(*SIGNED)
             self.may_cancel = len(split.kinks) > 1 or bool(split.switches or self.choices)
-        if not rows.is_cost:
+        self.matrix_rows = split and split.matrix_rows
+        if split and self.matrix_rows:
+            shape = rows.records.size, *split.whole.types[split.whole.body.outputs[0]].shape
+            owner = None if rows.shared else term
+            self.sites.append(Site(f"{term.name}.matrix", Semidefinite(), shape, owner))
+        elif not rows.is_cost:
             kind = (NonPositive() if rows.one_sided else Zero()) if rows.is_constraint else Norm()
             shape = rows.records.size, rows.width, 1
             self.sites.append(Site(str(term.name), kind, shape, None if rows.shared else term))
 
-    def _site(self, name: str, op: Op) -> Site:
-        back, is_vector = self._back, op.signature.shape in (Shape.NORM, Shape.LARGEST)
-        entries = back.split.whole.types[op.inputs[0]].shape[-1] if is_vector else 1
-        owner = None if back.is_shared(op) or self.term.rows.shared else self.term
-        return Site(name, kind_of(op.signature), (*back.shape_of(op), entries), owner)
+    def _site(self, name: str, place: Place) -> Site:
+        kink, types = place.op.signature, self._back.split.whole.types
+        is_pair = kink.shape in (Shape.PAIR, Shape.CHOICE)
+        entries = 1 if is_pair else types[place.op.inputs[0]].shape[-1]
+        shape = *self._back.shape_of(place), entries
+        return Site(name, kind_of(kink), shape, self.term if place.per_record else None)
+
+    def _with_shapes(self, *shapes: Shape) -> list[int]:
+        kinks = self.split.kinks if self.split else ()
+        return [i for i, place in enumerate(kinks) if place.op.signature.shape in shapes]
 
     @property
     def choices(self) -> list[int]:
         """The sites that are a `where`."""
-        kinks = self.split.kinks if self.split else ()
-        return [i for i, op in enumerate(kinks) if op.signature.shape is Shape.CHOICE]
+        return self._with_shapes(Shape.CHOICE)
 
-    def rows(
-        self,
-        leaves: Arrays,
-        hook: Hook,
-        signs: Arrays,
-        compared: Callable[[Array], None] | None = None,
-    ) -> Array:
-        """`compared` sees what each of the `choices` compares, and then each other comparison."""
-        term, rows = self.term, leaves[0]
+    @property
+    def determinants(self) -> list[int]:
+        return self._with_shapes(Shape.DETERMINANT)
+
+    @property
+    def entries(self) -> int:
+        rows, has_loops = self.term.rows, self.split and any(k.turns for k in self.split.kinks)
+        return super().entries + (rows.records.size * rows.footprint if has_loops else 0)
+
+    def seen(self, leaves: Arrays, hook: Hook, signs: Arrays) -> Seen:
+        term, rows, arguments, compared = self.term, leaves[0], [], []
         if split := self.split:
 
-            def rule(index: int, inputs: list[Array]) -> Array:
-                sign = None if signs[index] is None else signs[index][..., 0]
-                given = operands(split.kinks[index].signature, inputs, sign)
-                if compared and sign is not None:
-                    compared(jnp.broadcast_to(inputs[2] - inputs[3], sign.shape)[..., None])
-                return given.value(lambda z: hook(index, z))
+            def rule(index: int, inputs: list[Array], given: Any) -> tuple[Array, Any]:
+                kink, sign = split.kinks[index].op.signature, given[1]
+                found = operands(kink, inputs, None if sign is None else sign[..., 0])
+                value, sides = found.value(lambda z: hook.added(index, z, given[0])), None
+                if kink.shape is Shape.CHOICE:
+                    sides = jnp.broadcast_to(inputs[2] - inputs[3], value.shape)[..., None]
+                return value, (found.z, sides)
 
-            rows = self._back.rows(leaves, rule, on_switch=compared)
+            given = list(zip(hook.given, signs, strict=True))
+            rows, kinks, switches = self._back.evaluated(leaves, rule, given)
+            arguments, compared = (
+                [z for z, _ in kinks],
+                [*(kinks[i][1] for i in self.choices), *switches],
+            )
+            if self.matrix_rows:
+                z = self._matrices(rows)
+                return Seen(z, [*arguments, z], compared)
             rows = where(rows < self._idle, self._idle, rows) if term.rows.one_sided else rows
         if term.count < term.rows.records.size:
             rows = where(term.valid()[:, None], rows, self._idle * term.rows.one_sided)
         if term.rows.is_cost:
-            return rows
+            return Seen(rows, arguments, compared)
         if self.is_constraint:
-            return rows[..., None]
-        given = Operands(rows[..., None], None, 1, lax.abs(rows))
+            return Seen(rows[..., None], [*arguments, rows[..., None]], compared)
+        own = Operands(rows[..., None], None, 1, lax.abs(rows))
         if term.rows.one_sided:
-            given = Operands(given.z / 2, rows / 2, 1, lax.max(rows, rows.dtype.type(0)))
-        return self._weight * given.value(lambda z: hook(len(self.sites) - 1, z))
+            own = Operands(own.z / 2, rows / 2, 1, lax.max(rows, rows.dtype.type(0)))
+        rows = self._weight * own.value(lambda z: hook(len(self.sites) - 1, z))
+        return Seen(rows, [*arguments, own.z], compared)
+
+    def _matrices(self, rows: Array) -> Array:
+        z = rows.reshape(self.sites[-1].shape)
+        if self.term.count == len(z):
+            return z
+        idle = self._idle * Semidefinite().outward(z)
+        return where(self.term.valid()[:, None, None], z, idle)
 
     @property
     def _weight(self) -> Array:
@@ -93,6 +123,11 @@ class TermPart(Part):
 
     def public(self, u: Array) -> Array:
         """The multipliers of its rows as the user sees them, from those of its last site."""
+        if self.matrix_rows:
+            axis, count, top = self.matrix_rows
+            before = math.prod(self.term.rows.shape[:axis])
+            y = trace(u).reshape(len(u), before, 1, -1)
+            return jnp.pad(y, [(0, 0), (0, 0), (top, count - 1 - top), (0, 0)]).reshape(len(u), -1)
         if self.is_constraint:
             return u[..., 0]
         return self._weight * ((1 + u[..., 0]) / 2 if self.term.rows.one_sided else u[..., 0])
@@ -110,8 +145,8 @@ def _split_of(term: Passes) -> Split | None:
     split = term.rows.kinks.split
     if split is None:
         return None
-    norms = (op for op in split.kinks if split.is_round(op) and op.outputs[0] in split.per_record)
-    shapes = (split.whole.types[op.inputs[0]].shape for op in norms)
+    norms = (k for k in split.kinks if k.per_record and k.op.signature.shape is Shape.NORM)
+    shapes = ((*k.turns, *split.whole.types[k.op.inputs[0]].shape) for k in norms)
     entries = sum(math.prod(shape) for shape in shapes if shape[-1] >= constants.LONG_NORM)
     too_many = term.count * entries > constants.MOST_NORM_ENTRIES
     return term.rows.kinks_with_lengths.split if too_many else split

@@ -78,7 +78,9 @@ def couplings_of(problem: Problem, known: list[Any]) -> Couplings | None:
                 is_dense = lengths > dense_length(n)
                 dense, rest = np.flatnonzero(is_dense), jacobian[np.flatnonzero(~is_dense)]
                 products = (lengths[~is_dense] ** 2).sum()
-                if len(dense) > constants.MOST_BORDER or products > 8 * MOST_ENTRIES:
+                split = term.rows.kinks.split
+                most = 0 if split and split.matrix_rows else constants.MOST_BORDER
+                if len(dense) > most or products > 8 * MOST_ENTRIES:
                     return None
                 graph = graph + rest.T @ rest
             dense_rows.append(dense)
@@ -93,12 +95,15 @@ def _rows(term: Passes, x: Array) -> Array:
     if split is None:
         return term.rows(x, term.records())
 
-    def smooth(index: int, inputs: list[Array]) -> Array:
-        given = operands(split.kinks[index].signature, inputs, 1)
-        return given.z.sum(axis=-1) ** 2 + (0 if given.base is None else given.base)
+    def smooth(index: int, inputs: list[Array], _: None) -> tuple[Array, None]:
+        given = operands(split.kinks[index].op.signature, inputs, jnp.ones((), x.dtype))
+        return given.z.sum(axis=-1) ** 2 + (0 if given.base is None else given.base), None
 
     back = SplitTerm(term, split)
-    return back.rows([front.rows(x, front.records()) for front in back.fronts], smooth)
+    leaves = [front.rows(x, front.records()) for front in back.fronts]
+    rows = back.evaluated(leaves, smooth, [None] * len(split.kinks)).rows
+    entries = split.whole.types[split.whole.body.outputs[0]].shape[-1] if split.matrix_rows else 1
+    return rows.reshape(-1, entries).sum(axis=1)
 
 
 def _slopes(index: int, direction: Array, given: tuple[Array, Problem]) -> Array:

@@ -1,5 +1,7 @@
 """Whether a term's kinks cancel, so that their multipliers could pass for any slope."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +11,7 @@ from .. import constants
 from ..arrays import Arrays, change_in, largest, norm, reduced, total, where
 from ..corners.kind import summed
 from ..merit.model import PartModel
+from ..merit.parts import Hook
 from ..merit.terms import TermPart
 
 
@@ -47,6 +50,19 @@ def cancels(part: TermPart, own: PartModel, steepness: Arrays, units: Array, tol
     if part.split.switches or part.choices:
         found |= _switches_near(part, own, close, steepness, units, near)
     return found
+
+
+def falls_with_an_order(
+    part: TermPart, own: PartModel, steepness: Arrays, force: Array, tol: Array
+) -> Any:
+    """Whether ψ falls with a sum of largest entries, as with a median, beside the whole `force`."""
+    sums = [
+        reduced([jnp.maximum(-w, 0) * steep, abs(w) * steep], (), site.sharded)
+        for site, w, steep in zip(part.sites, own.lagrangian.weights, steepness, strict=True)
+        if site.kind.must_rise
+    ]
+    falling, whole = map(total, zip(*sums, strict=True))
+    return falling > tol * (whole + force)
 
 
 def _probes(x: Array, units: Array) -> Array:
@@ -94,22 +110,20 @@ def _switches_near(
     """Whether a comparison is near its threshold, other than a `where` at its own corner."""
 
     def compared(leaves: Arrays) -> Arrays:
-        def hook(index: int, z: Array) -> Array:
-            return summed(noise(z.shape, z.dtype) * change_in(z)) / z.shape[-1] ** 0.5
-
-        found: Arrays = []
-        part.rows(leaves, hook, own.signs, found.append)
-        return found
+        slopes = [noise(s.shape, units.dtype) / s.shape[-1] ** 0.5 for s in part.sites]
+        hook = Hook(lambda _, z, slope: summed(slope * change_in(z)), slopes)
+        return part.seen(leaves, hook, own.signs).compared
 
     values, push = jax.linearize(compared, own.leaves)
     slopes = jax.vmap(lambda p: push(own.lagrangian.moves(p)))(_probes(own.lagrangian.x, units))
     found = jnp.array(False)
     for place, (c, each) in enumerate(zip(values, slopes, strict=True)):
-        switching = abs(c) <= near * constants.NEAR_CORNER * jnp.hypot(*each)
+        steep = jnp.hypot(*each)
+        switching = abs(c) <= near * constants.NEAR_CORNER * steep
         if place < len(part.choices):
             # A `where` must pick the branch that it is taken to, and switch where they meet.
             i = part.choices[place]
-            z, sign, steep = own.corners[i].z, own.signs[i], jnp.hypot(*each)
+            z, sign = own.corners[i].z, own.signs[i]
             at_corner = abs(z) <= constants.NEAR_CORNER**2 * near * steepness[i]
             wrong = ~at_corner & (switching | (sign * jnp.sign(z) * c < 0))
             wrong |= (

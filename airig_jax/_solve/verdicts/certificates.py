@@ -142,7 +142,7 @@ def _accounts(
         worst = excess if excess.shape[-1] == 1 else excess.max(axis=-1, keepdims=True)
         sums |= {"gap": abs(slack) + missed, "margin": paid, "pressure": force}
         sums |= {"squares": summed(excess**2), "weight": summed(abs(u))}
-        sums |= {"culprits": where(worst > 0, (u / unit) ** 2, 0)} if part.term else {}
+        sums |= {"culprits": where(worst > 0, summed((u / unit) ** 2), 0)} if part.term else {}
         accounts.append(_added_up(site.sharded, **sums, violation=worst, distance=worst / steep))
     return accounts
 

@@ -14,24 +14,38 @@ from ..._problem.rows import Block
 from .. import constants
 from ..arrays import reduced, total, where
 from ..merit.merit import Merit
-from .second_opinion import plain_values
+from ..state import Scales
+from .second_opinion import plain_values, within_walls
 
 
 def falls_for_ever(
-    merit: Merit, x: Array, units: Array, direction: Array, size: Array, stake: Array, slowly: Array
+    merit: Merit,
+    x: Array,
+    scales: Scales,
+    direction: Array,
+    size: Array,
+    stake: Array,
+    slowly: Array,
 ) -> Array:
     """`size` is the problem's, and `stake` the work of all the forces on x over its length.
 
     The objective must keep half of its slope or, if it may fall `slowly`, keep falling by as much
     for each factor in the distance.
     """
-    precision, scaled = merit.precision, abs(direction / units)
-    extent, reach = reduced(peaks=[scaled, abs(x / units)])
+    precision, units = merit.precision, scales.units
+    scaled = abs(direction / units)
+    extent, longest, reach = reduced(peaks=[scaled, abs(direction), abs(x / units)])
     direction = where(scaled > precision.parallel * extent, direction, 0) / extent
-    growth = jnp.maximum(precision.farthest * size / reach, constants.LONGEST_STEP)
+    # A start next to a corner makes the problem seem tiny, so the user's own unit counts too.
+    farthest = precision.farthest * jnp.maximum(size, extent / longest)
+    growth = jnp.maximum(farthest / reach, constants.LONGEST_STEP)
     lengths = reach * growth ** np.linspace(0, 1, constants.FAR_PROBES, dtype=x.dtype)
 
     start, middles, lowest, escapes = _far_values(merit, x, direction, lengths)
+    # Much further out, the direction's error alone might cross a wall.
+    escapes &= within_walls(
+        merit, scales, (x + constants.FAR_ON_A_RAY * reach * direction)[None]
+    ).all()
     line = start + (middles[0] - start) * (lengths / reach) / 2
     # As far as the digits of x reach, no allowance is made for the direction's error.
     linear = (where(lengths * precision.eps < size, middles, lowest) < line).all()

@@ -4,6 +4,7 @@ A certificate is built from slopes and shares the solver's mistakes. Values do n
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +17,10 @@ from ..._problem.result import Doubt
 from ..._problem.rows import Block
 from ..._tracing.context import on_this_device
 from .. import constants
-from ..arrays import finite_part, reduced, total, where
+from ..arrays import any_of, finite_part, reduced, total, where
+from ..merit.merit import Merit
 from ..merit.model import Model
-from ..state import State
+from ..state import Scales, State
 from ..systems.matrix_free import conjugate_gradients
 from .certificates import Certificate
 
@@ -33,6 +35,18 @@ def plain_values(term: Passes, points: Array, block: Block) -> Array:
     # A sparse product with several vectors at once would need several copies of the matrix.
     points = on_this_device(points)
     return lax.map(at, points) if term.rows.sparse else jax.vmap(at)(points)
+
+
+def within_walls(merit: Merit, scales: Scales, points: Array) -> Any:
+    """For each point. Plain log-determinants are finite again beyond the singular matrices."""
+
+    def at(x: Array) -> Array:
+        rows = (p.exact([f.leaves(x) for f in p.fronts], signs).rows for p, signs in walled)
+        return ~any_of(jnp.isnan(each).any() for each in rows)
+
+    pairs = zip(merit.terms, merit.places, strict=False)
+    walled = [(part, scales.signs[places]) for part, places in pairs if part.determinants]
+    return lax.map(at, points) if walled else np.True_
 
 
 def doubt_about(model: Model, state: State, found: Certificate, solved: Array, tol: Array) -> Array:
@@ -64,7 +78,7 @@ def doubt_about(model: Model, state: State, found: Certificate, solved: Array, t
         is_free = is_near | (np.arange(len(salts)) == 0)[:, None]
         points = where(is_free, points, jax.vmap(merit.domain.inside)(points))
 
-    objective, pressed = _sums(model, points)
+    objective, pressed, loose = _sums(model, points)
     terms = model.parts[: len(merit.terms)]
     slope = total(
         (where(solved | own.part.is_constraint, own.residual, 0) for own in terms),
@@ -75,7 +89,7 @@ def doubt_about(model: Model, state: State, found: Certificate, solved: Array, t
         axis=1
     )
     values = where(solved, objective, 0) + pressed
-    above = finite_part(values - values[0] - planes)
+    above = where(within_walls(merit, scales, points), finite_part(values - values[0] - planes), 0)
     dip, blur = reduced(
         peaks=[where(is_near[:, 0], 0, -above), where(is_near[:, 0], abs(above), 0)]
     )
@@ -83,12 +97,17 @@ def doubt_about(model: Model, state: State, found: Certificate, solved: Array, t
     coarse = constants.TRUSTED_BLUR * where(solved, tol * (1 + abs(found.objective)), margin)
     differs = solved & ~(abs(objective[0] - found.objective) <= coarse)
     slack = stake + where(solved, found.duality_gap, 0) + constants.BLUR_MARGIN * blur
-    doubt = where(dip > slack, np.int32(Doubt.VALUES), np.int32(Doubt.NONE))
+    # A row that lies below its plane at x itself is the wrong end of a spectrum.
+    doubt = where(-loose > slack, np.int32(Doubt.ORDER), np.int32(Doubt.NONE))
+    doubt = where(dip > slack + abs(loose), np.int32(Doubt.VALUES), doubt)
     return where((blur > coarse) | differs, np.int32(Doubt.ROUNDING), doubt)
 
 
 def _sums(model: Model, points: Array) -> list[Array]:
-    """At each point, the objective, and Σ u·row over the constraints."""
+    """At each point, the objective, and Σ u·row over the constraints.
+
+    Then how far that lies above the planes of the matrix inequalities, at the first point.
+    """
 
     def on_block(term: Passes, block: Block) -> tuple[Array, None]:
         values = plain_values(term, points, block)
@@ -96,11 +115,13 @@ def _sums(model: Model, points: Array) -> list[Array]:
             values = jnp.where(block.extra[None] != 0, block.extra[None] * values, 0)
         return values.sum(axis=(1, 2)), None
 
-    sums = [jnp.zeros(len(points), points.dtype)] * 2
+    sums = [jnp.zeros(len(points), points.dtype)] * 2 + [jnp.zeros((), points.dtype)]
     for part, own in zip(model.merit.terms, model.parts, strict=False):
-        u = own.multipliers[-1][..., 0] if part.is_constraint else None
+        u = part.public(own.multipliers[-1]) if part.is_constraint else None
         found, _ = part.term.map(functools.partial(on_block, part.term), u, len(points))
         sums[part.is_constraint] += found
+        if part.matrix_rows:
+            sums[2] += found[0] - own.corners[-1].height.sum()
     return sums
 
 

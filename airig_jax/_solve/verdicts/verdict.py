@@ -13,7 +13,7 @@ from ..flow import when
 from ..merit.merit import Merit
 from ..merit.model import Model
 from ..state import Phase, State, Step, is_in
-from .cancelling import cancels
+from .cancelling import cancels, falls_with_an_order
 from .certificates import Certificate
 from .rays import falls_for_ever
 from .second_opinion import curves_down, doubt_about
@@ -69,12 +69,18 @@ def reviewed(
         if probing and not all(part.straight for part in merit.parts):
             doubt = where(solved & curves_down(model), np.int32(Doubt.CURVATURE), doubt)
         for i, part in enumerate(merit.terms):
-            if part.split:
+            if part.split and part.split.kinks:
                 steepness = state.scales.steepness[merit.places[i]]
                 falsely = cancels(part, model.parts[i], steepness, state.scales.units, tol)
                 if plain[i] is not None:
                     falsely = cancelling[i] = falsely & ~plain[i]
                 doubt = where(falsely, np.int32(Doubt.CANCELLING), doubt)
+        for i, part in enumerate(merit.terms):
+            if any(site.kind.must_rise for site in part.sites):
+                steepness = state.scales.steepness[merit.places[i]]
+                falls = falls_with_an_order(part, model.parts[i], steepness, found.gross_force, tol)
+                cancelling[i] = None if plain[i] is None else cancelling[i] & ~falls
+                doubt = where(falls, np.int32(Doubt.ORDER), doubt)
         return Review(doubt, cancelling)
 
     none = Review(np.int32(Doubt.NONE), [each if each is None else np.False_ for each in plain])
@@ -98,8 +104,10 @@ def judged(
 
     wanted = live & (solved | now.proof | stalled)
     review = reviewed(model, state, found, ~now.proof & optimising, wanted, probing, tol)
-    doubt = where(solved | now.proof | (review.doubt == int(Doubt.CANCELLING)), review.doubt, 0)
-    doubt = where((solved | stalled) & optimising & ~step.convex, np.int32(Doubt.CURVATURE), doubt)
+    of_kinks = (review.doubt == int(Doubt.CANCELLING)) | (review.doubt == int(Doubt.ORDER))
+    doubt = where(solved | now.proof | of_kinks, review.doubt, 0)
+    concave = (solved | stalled) & optimising & ~step.convex & (doubt != int(Doubt.ORDER))
+    doubt = where(concave, np.int32(Doubt.CURVATURE), doubt)
     trusted = doubt == int(Doubt.NONE)
     recast = any_of(each for each in review.cancelling if each is not None)
     stalled &= ~recast
@@ -155,7 +163,6 @@ def _progress(merit: Merit, state: State, found: Certificate, step: Step, tol: A
     error = where(optimising, error, found.residual_norm / found.gross_force + gap)
     improved = (error < constants.ERROR_PROGRESS * course.error) | accurate & patient
     gained = gain > jnp.maximum(constants.LEAST_GAIN * tol * size, found.noise)
-    gained &= step.length * step.norm > precision.long_sum * found.norm
     idle = where(improved, 0, course.idle + where(gained, constants.SLOW_STEP, merit.number(1)))
 
     proof = ~feasible & (testing | optimising & ~course.tested)
@@ -187,6 +194,6 @@ def _has_run_away(
         direction = where(exact, state.x - state.course.start, step.direction)
         slowly = found.norm > precision.far_on_a_path * size
         stake = found.gross_force * found.norm
-        return falls_for_ever(merit, state.x, state.scales.units, direction, size, stake, slowly)
+        return falls_for_ever(merit, state.x, state.scales, direction, size, stake, slowly)
 
     return when(wanted & now.far, along_the_way, np.False_)
