@@ -91,7 +91,7 @@ def _as_array(leaf: Any, what: str) -> Any:
         return leaf
     leaf = leaf if isinstance(leaf, Array) else np.asarray(leaf)
     if isinstance(leaf, np.ndarray) and leaf.dtype.kind not in "biufc":
-        raise TypeError(f"{what} must hold numbers, but has dtype {leaf.dtype}")
+        raise TypeError(f"{what} must hold real or complex numbers, but has dtype {leaf.dtype}")
     if leaf.ndim == 0:
         raise ValueError(
             f"{what} is a scalar, so it has no leading axis of records; pass constants "

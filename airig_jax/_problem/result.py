@@ -86,8 +86,8 @@ _INDEFINITE = (
     "identity: {}."
 )
 _UNRECOGNISED = (
-    " An optimum on a kink of these operations cannot be checked, so write them with abs, max or "
-    "norms if you can: {}."
+    " An optimum on a kink of these operations cannot be checked, so write them with abs, max, "
+    "sort or norms if you can: {}."
 )
 
 

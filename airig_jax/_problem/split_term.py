@@ -15,8 +15,7 @@ from jax import Array, lax
 
 from .._tracing.context import on_this_device
 from .._tracing.evaluation import ImplicitVector, Scope, apply, constants_of, dense
-from .._tracing.form import Op, is_float
-from .._tracing.kinks.shapes import KINK, SWITCH
+from .._tracing.form import KINK, SWITCH, Op, is_float
 from .._tracing.reading import Traced
 from .._tracing.splitting import Place, Split, holds_kinks, within_loops
 from .passes import Passes

@@ -76,7 +76,7 @@ def _searched(
     direction, norm = where(usable, direction, 0), jnp.sqrt(square)
     damped = damping * square > constants.DAMPED_SHARE * gain
 
-    longest = constants.LONGEST_STEP * extent / norm
+    longest = where(norm > 0, constants.LONGEST_STEP * extent / norm, 1)
     wanted = live & usable & (norm > precision.eps * found.norm)
     longest, damped, wanted = together((longest, damped, wanted))
     line = Line(model, direction)

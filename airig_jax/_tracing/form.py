@@ -12,6 +12,8 @@ import numpy as np
 
 # JAX's functions that are kept as one operation, since their own would not show what they are.
 WHOLE_FUNCTIONS = ("hypot", "slogdet", "det")
+# The names of a kink, and of a comparison that is no part of one: its operands, with no result.
+KINK, SWITCH = "kink", "switch"
 
 
 class ArrayType(NamedTuple):

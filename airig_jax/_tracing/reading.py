@@ -215,7 +215,7 @@ class Writer(_Reader):
 
     def written(self, fn: Callable[..., Any], *inputs: int) -> tuple[list[Op], int]:
         """The operations of `fn`, which closes over no array, and its result."""
-        jaxpr = jax.make_jaxpr(fn)(*(self.types[variable].abstract for variable in inputs))
+        jaxpr = jax.make_jaxpr(precise(fn))(*(self.types[variable].abstract for variable in inputs))
         ops: list[Op] = []
         return ops, self._inline(jaxpr, inputs, ops)[0]
 

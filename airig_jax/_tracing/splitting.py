@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .form import Body, Form, Op, is_float, needed, reached
+from .form import KINK, SWITCH, Body, Form, Op, is_float, needed, reached
 from .kinks.control import Control
 from .kinks.determinants import Determinants
 from .kinks.extremes import Extremes
@@ -22,7 +22,7 @@ from .kinks.masks import Masks
 from .kinks.norms import Norms
 from .kinks.orders import Orders
 from .kinks.rewriter import MatrixRows, Rewriter, Setting
-from .kinks.shapes import KINK, ORDERS, SWITCH, Shape, is_round
+from .kinks.shapes import ORDERS, Shape, is_round
 from .reading import Writer
 from .traits import Analysis, Trait, traits_of
 

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from .form import WHOLE_FUNCTIONS, ArrayType, Body, Form, Op, is_float
-from .kinks.shapes import KINK, SWITCH
+from .form import KINK, SWITCH, WHOLE_FUNCTIONS, ArrayType, Body, Form, Op, is_float
 from .signatures import opened
 
 
@@ -31,8 +30,8 @@ _KINKED |= {"sort", "top_k", "sqrt", "pow", "eigh", "svd", "scatter-max", "scatt
 _KINKED |= {"reduce_window_max", "reduce_window_min", "stop_gradient"}
 _KINKED |= {"round", "floor", "ceil", "rem", "nextafter", "reduce_precision"}
 _PARTIAL = {"sqrt", "rsqrt", "pow", "log", "log1p", "div", "lgamma", "digamma", "cholesky", "lu"}
-_PARTIAL |= {"acos", "asin", "atanh", "acosh", "eigh", "svd", "erf_inv"}
-_SINGULAR = _PARTIAL | {"cbrt"}
+_PARTIAL |= {"acos", "asin", "atanh", "acosh", "erf_inv"}
+_SINGULAR = _PARTIAL | {"cbrt", "eigh", "svd"}
 # These keep the sign of their operands.
 SUMS = {"add", "reduce_sum", "reshape", "squeeze", "broadcast_in_dim", "convert_element_type"}
 _REARRANGING = SUMS | {"sub", "neg", "transpose", "slice", "concatenate", "stack", "pad"}

@@ -141,3 +141,18 @@ def test_an_optimum_at_the_tip_of_norms_without_multipliers(forced):
     problem = Problem(Cost(lambda x, p: jnp.linalg.norm(x - p), points))
     result = check(problem, np.zeros(8), np.linalg.norm(points - points[0], axis=1).sum())
     np.testing.assert_allclose(result.x, points[0], atol=1e-6)
+
+
+def test_each_member_of_a_sweep_over_many_hinges_is_solved():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(2000, N))
+    u *= np.sign(u[:, :5].sum(axis=1, keepdims=True) + rng.normal(size=(2000, 1)))
+
+    def fit(c):
+        loss = Cost(lambda x, a: c * jax.nn.relu(1 - a @ x), u)
+        return airig.solve(Problem([loss, Cost(lambda x: x @ x / 2 + abs(x).sum())]), ZERO)
+
+    found = jax.jit(jax.vmap(fit))(np.logspace(-2, 1, 8))
+    optimum = least(10 * cp.sum(cp.pos(1 - u @ V)) + cp.sum_squares(V) / 2 + cp.norm1(V))
+    assert found.success.all() and found.work.newton_steps.max() <= 35
+    np.testing.assert_allclose(found.objective[-1], optimum, rtol=1e-5)

@@ -25,7 +25,7 @@ def run(problem, x0=A[0], **options):
         (lambda: Problem(Cost(budget, WITH_NAN, name="fit")), ValueError, "fit.*NaN.*record 2"),
         (lambda: Problem(Cost(budget, scipy.sparse.csr_array(WITH_NAN))), ValueError, "record 2"),
         (lambda: Problem(Cost(budget, (A, 1.0))), ValueError, r"data\[1\] is a scalar"),
-        (lambda: Problem(Cost(budget, ["a", "b"])), TypeError, "real numbers"),
+        (lambda: Problem(Cost(budget, ["a", "b"])), TypeError, "real or complex numbers"),
         (lambda: Problem([], [Inequality(budget)]), TypeError, r"constraints\[0\].*fn\(x\)"),
         (lambda: Problem(Cost(lambda x: x, A)), TypeError, r"objective\[0\].*fn\(x, record\)"),
         (lambda: Problem(Cost(A, budget)), TypeError, "must be a function"),

@@ -1,1 +1,1 @@
-"""The kinds of corner. `kind.py` is their interface, and each other file is one of them."""
+"""The kinds of corner. `kind.py` is their interface, and each has a file of its own."""

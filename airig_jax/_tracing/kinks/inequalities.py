@@ -8,7 +8,7 @@ from jax import lax
 
 from ..form import Op
 from .matrices import flat, plus_identity, scaled
-from .ranked import Ranked, Sums
+from .ranked import Ranked, Sums, check_order
 from .rewriter import MatrixRows, Rewriter
 
 
@@ -40,6 +40,7 @@ class Tops:
     def _top_of(self, view: Ranked) -> _Top | None:
         if not view.is_matrix or view.size == 1:
             return None
+        check_order(view)
         view = self._sums.folded(view) if view.is_complete else view
         if view.ranks == range(view.size - 1, view.size):
             top = self._top_of(self._sums.negated(view))

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import lax
 
-from ..form import Op, is_float
+from ..form import KINK, Op, is_float
 from ..traits import is_linear
 from .rewriter import Replacement, Rewriter, Rule
-from .shapes import KINK, ORDERS, Kink, Shape, is_round
+from .shapes import ORDERS, Kink, Shape, is_round
 
 _ELEMENTWISE = {"add", "sub", "mul", "div", "neg", "not", "select_n", "convert_element_type"}
 

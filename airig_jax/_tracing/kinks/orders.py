@@ -47,10 +47,10 @@ class Orders(Rule):
         if not to.may_be_a_kink(op) or op.name == "stop_gradient":
             return op
         self._tops.follow(op)
-        view = self._views.get(op.inputs[0])
-        if view and op.name == "squeeze" and tuple(op.params["dimensions"]) == (view.axis,):
-            self._tops.note(op.outputs[0], view)
         with self._within_limits():
+            view = self._views.get(op.inputs[0])
+            if view and op.name == "squeeze" and tuple(op.params["dimensions"]) == (view.axis,):
+                self._tops.note(op.outputs[0], view)
             found = self._followed(op) or self._found(op) or self._used(op)
             if isinstance(found, Ranked):
                 self._views[op.outputs[op.name == "eigh"]] = found

@@ -46,6 +46,14 @@ class Ranked(NamedTuple):
         return len(self.ranks) == self.size
 
 
+def check_order(view: Ranked) -> None:
+    if view.is_matrix and (order := view.size * view.copies) > MOST_ORDER:
+        raise TooLargeError(
+            f"it needs the eigenvalues of a matrix of order {order:,}, and the limit is "
+            f"{MOST_ORDER} (singular values count rows plus columns, and complex ones twice)"
+        )
+
+
 class Sums:
     """Writes functions of a `Ranked` variable. None has its axis, unless that is said."""
 
@@ -147,13 +155,9 @@ class Sums:
         return self._write(lambda k: k / copies, to.kink(kink, ArrayType(shape[:-1], dtype), z))
 
     def _check_size(self, view: Ranked, counts: tuple[int, ...], entries: int) -> None:
-        to, order = self._to, view.size * view.copies
+        to = self._to
+        check_order(view)
         entries *= to.repeats * (to.setting.records if view.source in to.per_record else 1)
-        if view.is_matrix and order > MOST_ORDER:
-            raise TooLargeError(
-                f"it needs the eigenvalues of a matrix of order {order:,}, and the limit is "
-                f"{MOST_ORDER} (singular values count rows plus columns, and complex ones twice)"
-            )
         if len(counts) > 2 and entries > MOST_RANKED_ENTRIES:
             raise TooLargeError(
                 f"it uses {len(counts):,} sorted values one by one, which takes {entries:,} "

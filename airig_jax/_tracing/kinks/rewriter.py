@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..form import ArrayType, Body, Form, Op, is_float, needed
+from ..form import KINK, ArrayType, Body, Form, Op, is_float, needed
 from ..reading import Writer
 from ..traits import squares_entries
-from .shapes import KINK, Kink, Shape
+from .shapes import Kink, Shape
 
 # The variables that take the place of an operation's first results, or None to keep it.
 Replacement = int | Sequence[int] | None

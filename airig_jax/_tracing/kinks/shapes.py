@@ -6,9 +6,6 @@ from typing import NamedTuple
 
 from ..form import ArrayType, Op
 
-KINK = "kink"
-# Named for each comparison that is no part of a kink: its operands, with no result.
-SWITCH = "switch"
 ORDERS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 
 
