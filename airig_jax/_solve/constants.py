@@ -66,6 +66,8 @@ CROWDING = 4.0
 FASTEST, SLOWEST = 0.05, 0.3
 # The width, and the barrier's part of it, stay above so many times the rounding error of x.
 LEAST_WIDTH, LEAST_BARRIER = 2.0, 0.1
+# Nor is the width below this share of a faint part of x: a curved corner's slope would be noise.
+FINEST = 0.1
 # The barrier is dropped at a gap of one tolerance, and comes back after so many steps in a row that
 # were not centred.
 MOST_OFF_CENTRE = 4
@@ -106,6 +108,9 @@ WIDE_BAND = 64
 FORCING_TERM, MOST_PRODUCTS = 0.05, 300
 # They bear no corner that is narrower than this share of a typical distance.
 MATRIX_FREE_WIDTH = 3e-2
+# A step leaves a corner that turns by the square of its length, so such corners stay wider than the
+# rounding error to this power.
+TURNING_WIDTH = 1 / 3
 
 # --- Verdicts
 

@@ -11,7 +11,7 @@ from .matrices import Curvature, as_matrix, composed, eigh, order
 
 
 class Semidefinite(Kind):
-    is_constraint = True
+    is_constraint = turns = True
 
     def rounded(self, z: Array, rounding: Rounding) -> Rounded:
         _, width, size, barrier = rounding

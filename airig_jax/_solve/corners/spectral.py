@@ -17,7 +17,7 @@ from .ordered import Ordered, is_free
 
 
 class Spectral(Kind):
-    must_rise = True
+    must_rise = turns = True
 
     def __init__(self, vector: Ordered) -> None:
         self._vector = vector

@@ -31,7 +31,9 @@ class System(ABC):
     @property
     def least_width(self) -> float:
         """As a share of a typical distance. A stiffer corner would hide the costs' curvature."""
-        return self.merit.precision.half_digits
+        precision = self.merit.precision
+        turns = any(site.kind.turns for site in self.merit.sites)
+        return precision.eps**constants.TURNING_WIDTH if turns else precision.half_digits
 
     @abstractmethod
     def factor(self, model: Model, damping: Array, wanted: Any) -> Factor:
