@@ -26,7 +26,7 @@ NEEDED_BY = {
     "a typical force that follows the rows": ("float64", "LP with equalities", 1022, 1052),
     "a row's size that follows its multiplier": ("float64", "QP", 1009),
     "stiffer corners when centres are slow": ("float32", "QP", 1042, 1045),
-    "widths far above the rounding of x": ("float64", "nuclear norm", 1000, 1002, 1004),
+    "wider corners where they turn": ("float64", "nuclear norm", 1000, 1002, 1004),
     "steps that keep off a wall": ("float64", "log-determinant", 1007, 1008, 1009),
     "units from the costs alone": ("float64", "lasso", 1000, 1007, 1019),
     "the secant steepness of a row": ("float64", "LP", 1025),
