@@ -85,7 +85,10 @@ def _lag(merit: Merit, state: State, found: Certificate, step: Step, tol: Array)
     budget = jnp.minimum(share * found.rounding, found.duality_gap)
     budget += constants.NEGLIGIBLE * tol * found.size
     gain = step.gain / budget * where(path.dropped > 0, 1, merit.number(crowding))
-    return jnp.maximum(gain / constants.CENTRED_GAIN, (1 - step.length) / constants.CENTRED_LOSS)
+    lag = jnp.maximum(gain / constants.CENTRED_GAIN, (1 - step.length) / constants.CENTRED_LOSS)
+    # Once the gap is closed, the gain is too small to tell, and the gradient must.
+    behind = (found.duality_gap <= tol * found.size) & (found.stationarity > tol)
+    return where(behind & (step.length < 1) & (step.gain > found.noise), 1, lag)
 
 
 def _is_slow(path: Path, found: Certificate, step: Step, primal: Array, tol: Array) -> Array:

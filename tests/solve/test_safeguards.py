@@ -8,6 +8,7 @@ import pytest
 import airig_jax as airig
 from benchmarks import verdicts
 from benchmarks.chains import CHAINS
+from benchmarks.kinks import correlations
 from benchmarks.planted import Disguised
 from tests.solve.families import labelled
 
@@ -62,3 +63,13 @@ def test_the_barrier_comes_back_and_stays_longer_when_many_corners_are_still_to_
     work = CHAINS["trend"](2000)[0]
     result = airig.solve(work.problem, work.x0)
     assert result.success and result.work.newton_steps <= 60
+
+
+def test_short_steps_are_not_centred_while_only_the_gradient_is_left():
+    work = CHAINS["image"](100)[0]
+    assert airig.solve(work.problem, work.x0).success
+
+
+def test_the_costs_curvature_keeps_corners_wide_enough_for_conjugate_gradients():
+    result = airig.solve(*correlations(np.random.default_rng(0)), max_epochs=1500)
+    assert result.success and result.work.system == "matrix-free"

@@ -6,6 +6,7 @@ Each corner is replaced by its multiplier's plane, so nothing here depends on th
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .. import constants
@@ -200,6 +201,9 @@ def certificate(model: Model, state: State, tol: Array) -> Certificate:
     )
     pressure = unit * jnp.sqrt(whole.pressure)
     room = where(whole.corners > 0, whole.away / positive(whole.corners), scales.distance)
+    # Where every corner holds, the costs' curvature still gives a length.
+    bending = jnp.minimum(gross_force * merit.n / positive(curvature, np.inf), scales.distance)
+    room = jnp.maximum(room, bending)
     violations = [
         site.kind.violation(own.exact)[..., 0]
         if site.kind.is_constraint and own.part.term
