@@ -66,6 +66,8 @@ CROWDING = 4.0
 FASTEST, SLOWEST = 0.05, 0.3
 # The width, and the barrier's part of it, stay above so many times the rounding error of x.
 LEAST_WIDTH, LEAST_BARRIER = 2.0, 0.1
+# Nor is the width below this share of a faint part of x, or the move that frees a corner is lost.
+FINEST = 0.1
 # The barrier is dropped at a gap of one tolerance, and comes back after so many steps in a row that
 # were not centred.
 MOST_OFF_CENTRE = 4

@@ -49,10 +49,9 @@ def sharpened(
     # No width may be lost in the rounding of x.
     rounding = merit.precision.short_sum * found.norm
     rounding += merit.precision.eps * merit.precision.faint * state.scales.distance
+    finest = constants.LEAST_WIDTH * rounding, constants.FINEST * merit.precision.faint * found.norm
     bearable = where(_is_slow(path, found, step, primal, tol), 0, least_width * found.room)
-    width = largest(
-        [factor * path.width, jnp.minimum(bearable, path.width), constants.LEAST_WIDTH * rounding]
-    )
+    width = largest([factor * path.width, jnp.minimum(bearable, path.width), *finest])
     least_barrier = constants.LEAST_BARRIER * rounding
     barrier = jnp.clip(factor * path.barrier, least_barrier, width)
     if not all(site.kind.has_multiplier for site in merit.sites):
