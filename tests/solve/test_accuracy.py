@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 import airig_jax as airig
 from airig_jax._solve.state import opened
 from benchmarks.collection import programs
+from benchmarks.sdplib import semidefinite_programs
 from tests.solve import families
 from tests.solve.families import assert_solved, by_clarabel, qcqp, random_qcqp, start
 
@@ -168,15 +169,22 @@ def test_absolute_rows_in_blocks_with_a_mask_and_an_l1_ball():
     assert np.abs(result.x).sum() <= 0.2 + 1e-15
 
 
-@pytest.mark.parametrize(("group", "share"), [("maros_meszaros", 0.9), ("netlib", 1.0)])
-def test_public_collections(data_folder, group, share):
-    right = []
+@pytest.mark.parametrize("group", ["maros_meszaros", "netlib"])
+def test_public_collections(data_folder, group):
     for program in programs(data_folder, group):
         result = airig.solve(program.problem(), np.zeros(len(program.q)))
         expected = airig.Status.INFEASIBLE if program.optimum is None else airig.Status.SOLVED
-        assert int(result.status) in (expected, airig.Status.STALLED, airig.Status.MAX_EPOCHS)
+        assert result.status == expected, program.name
         if result.success:
             assert_solved(result, program.optimum)
             assert program.violation(np.asarray(result.x)) <= 1e-6
-        right.append(result.status == expected)
-    assert np.mean(right) >= share
+
+
+def test_public_semidefinite_programs(data_folder):
+    for program in semidefinite_programs(data_folder):
+        result = airig.solve(program.problem(), np.zeros(len(program.c)))
+        status = airig.Status(int(result.status)).name
+        expected = {None: "INFEASIBLE", -np.inf: "UNBOUNDED"}.get(program.optimum, "SOLVED")
+        assert status == expected or (program.name, status) == ("hinf1", "STALLED")
+        if result.success:
+            assert_solved(result, program.optimum)
