@@ -22,7 +22,7 @@ from .kinks.masks import Masks
 from .kinks.norms import Norms
 from .kinks.orders import Orders
 from .kinks.rewriter import MatrixRows, Rewriter, Setting
-from .kinks.shapes import ORDERS, Shape, is_round
+from .kinks.shapes import ORDERS, Shape
 from .reading import Writer
 from .traits import Analysis, Trait, traits_of
 
@@ -63,9 +63,6 @@ class Split:
     def adds_its_kinks(self) -> bool:
         """Whether it is affine in its kinks, none of which holds another."""
         return not (self.curved or self.switches or _nests(self.whole.body.ops, set()))
-
-    def is_round(self, op: Op) -> bool:
-        return is_round(self.whole.types, op)
 
     @functools.cached_property
     def kinks(self) -> list[Place]:
