@@ -169,6 +169,9 @@ WALL_MARGIN = 1e-2
 MOST_NORM_ENTRIES, LONG_NORM = 2**20, 8
 # A derivative is refined at most so often, and after the first few only while that gains so much.
 MOST_REFINEMENTS, LEAST_REFINEMENTS, REFINEMENT_PROGRESS = 60, 3, 0.95
+# A smoothed solution is sought for at most so many steps, until no kink's rounding changes by this
+# share.
+MOST_SMOOTHING_STEPS, SETTLED_SPAN = 100, 1e-3
 
 
 class Precision(NamedTuple):

@@ -35,7 +35,7 @@ def newton_step(system: System, state: State, settings: Settings, live: Array) -
     found = certificate(model, state, tol)
 
     # Solve K·d = −∇ψ, search along d, and move each multiplier to the slope that d predicts.
-    step, aimed = _searched(system, state, model, found, settings, live)
+    step, aimed = searched(system, state, model, found, settings.max_epochs - state.epochs, live)
 
     # If the step was centred, sharpen ψ.
     path = sharpened(merit, state, found, step, aimed, system.least_width, tol)
@@ -57,10 +57,10 @@ def in_current_units(merit: Merit, state: State, leaves: list[Arrays], live: Arr
     return state._replace(scales=scales, path=path)
 
 
-def _searched(
-    system: System, state: State, model: Model, found: Certificate, settings: Settings, live: Array
+def searched(
+    system: System, state: State, model: Model, found: Certificate, budget: Any, live: Array
 ) -> tuple[Step, Arrays]:
-    """The step, and the multipliers that it aims at."""
+    """The step, and the multipliers that it aims at. `budget` is of passes over the data."""
     merit, scales, path, units = system.merit, state.scales, state.path, state.scales.units
     precision, extent = merit.precision, scales.distance + found.travelled
 
@@ -70,7 +70,7 @@ def _searched(
     damping = (path.damping * (found.residual_norm + pushing) + faint) / extent
 
     factor, gradient = system.factor(model, damping / units**2, live), model.gradient()
-    direction, passes = factor.solve(-gradient, settings.max_epochs - state.epochs)
+    direction, passes = factor.solve(-gradient, budget)
     gain, square = reduced([-gradient * direction, (direction / units) ** 2])
     usable = jnp.isfinite(gain + square)
     direction, norm = where(usable, direction, 0), jnp.sqrt(square)

@@ -24,7 +24,7 @@ from .._tracing.context import on_host
 from . import host
 from .compiler import is_on_one_cpu
 from .constants import DEFAULT_TOL
-from .gradients import differentiable_solve
+from .derivatives.rules import differentiable_solve
 from .results import unrecognised_kinks
 from .start import Start, blank_state
 from .state import Settings, SolveState, State, opened
@@ -43,6 +43,7 @@ def solve(
     airig_epochs: int | None = None,
     warm_start: Result | None = None,
     state: SolveState | None = None,
+    smoothing: Any = None,
     time_limit: float | None = None,
     progress: bool = False,
     callback: Callable[[Result], object] | None = None,
@@ -63,6 +64,9 @@ def solve(
         warm_start: an earlier result, perhaps of slightly different data, to start from in place
             of `x0`.
         state: an earlier `result.state` of this problem, to go on from where that stopped.
+        smoothing: a weight μ ≥ 0, in the objective's units. The result stays exact, but has the
+            derivatives of the problem with a log barrier of weight μ on each inequality and bound,
+            and each kink rounded to match. It may be traced.
         time_limit: seconds, compilation included, after which to return `INTERRUPTED`. Host only.
         progress: show a bar on standard error. Host only.
         callback: called a few times a second with the result so far. Host only.
@@ -72,10 +76,11 @@ def solve(
     """
     problem, x0 = prepare(problem, x0)
     dtype = dtype_of(x0)
-    tol = as_floats(DEFAULT_TOL[dtype] if tol is None else tol, "tol")
-    if np.ndim(tol):
-        raise ValueError(f"tol must be a scalar, but has shape {np.shape(tol)}")
+    tol = _scalar(DEFAULT_TOL[dtype] if tol is None else tol, "tol")
     require(tol, lambda tol: (tol > 0) & (tol < np.inf), "tol must be positive and finite")
+    if smoothing is not None:
+        smoothing = _scalar(smoothing, "smoothing")
+        require(smoothing, lambda mu: (mu >= 0) & (mu < np.inf), "smoothing must be finite and ≥ 0")
     max_epochs = min(require_count(max_epochs, "max_epochs", least=1), 2**30)
     if time_limit is not None:
         require(as_floats(time_limit, "time_limit"), lambda t: t >= 0, "time_limit must be ≥ 0")
@@ -110,7 +115,14 @@ def solve(
         return host.drive(problem, plan, start, jax.device_get(settings), *watching)
     if time_limit is not None or progress or callback is not None:
         raise ValueError("time_limit, progress and callback work only outside jit, vmap and grad")
-    return differentiable_solve(problem, plan, start, settings)
+    return differentiable_solve(problem, plan, start, settings, cast_floats(smoothing, dtype))
+
+
+def _scalar(value: Any, name: str) -> Any:
+    value = as_floats(value, name)
+    if np.ndim(value):
+        raise ValueError(f"{name} must be a scalar, but has shape {np.shape(value)}")
+    return value
 
 
 def _warm_start(result: Result, x0: PyTree) -> tuple[PyTree, State | None]:

@@ -12,7 +12,7 @@ from .matrices import as_matrix, as_vector, order
 
 
 class Determinant(Kind):
-    has_multiplier = False
+    has_multiplier = drops_barrier = False
 
     def rounded(self, z: Array, rounding: Rounding) -> Rounded:
         slope = self.typical_slope(z)

@@ -7,7 +7,7 @@ from .kind import Kind, Rounded, Rounding, times
 
 
 class Zero(Kind):
-    is_constraint = True
+    is_constraint, drops_barrier = True, False
 
     def rounded(self, z: Array, rounding: Rounding) -> Rounded:
         rho = rounding.size / rounding.width

@@ -41,6 +41,7 @@ class Rounded(NamedTuple):
 class Kind(ABC):
     is_constraint = False  # U is unbounded, and k is 0 or infinite
     keeps_barrier = False  # its barrier narrows to the end, and is never dropped
+    drops_barrier = True  # it has one, which `projected` leaves out
     has_multiplier = True  # without one, u is always the slope
     turns = False  # its corner is a curved surface, which a straight step leaves
     must_rise = False  # a function that falls with k is not convex, whatever else it has

@@ -11,7 +11,7 @@ from .norm import Norm
 
 
 class Length(Norm):
-    keeps_barrier, has_multiplier = True, False
+    keeps_barrier, drops_barrier, has_multiplier = True, False, False
 
     def rounded(self, z: Array, rounding: Rounding) -> Rounded:
         width = rounding.barrier * rounding.width

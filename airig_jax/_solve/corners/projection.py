@@ -13,7 +13,7 @@ from .kind import Kind, Rounded, Rounding, length, summed
 
 
 class Member(Kind):
-    is_constraint = True
+    is_constraint, drops_barrier = True, False
 
     def __init__(self, project: Callable[[Array], Array]) -> None:
         self._project = project

@@ -1,0 +1,1 @@
+"""Derivatives of a solution in the problem's arrays."""
