@@ -75,10 +75,11 @@ def reduced(sums: Sequence[Any] = (), peaks: Sequence[Any] = (), sharded: bool =
             return [operator.sub(*reduced([sums[0] / 2, sums[0] / -2]))]
         return [lax.max(*reduced(peaks=[peaks[0], lax.min(peaks[0], dtype.type(0))]))]
     neutral = [dtype.type(0)] * len(sums) + [dtype.type(-np.inf)] * len(peaks)
+    count = len(sums)  # the jaxpr keeps `join`, which must therefore close over no tracer
 
     def join(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
         pairs = enumerate(zip(left, right, strict=True))
-        return [lax.add(*pair) if i < len(sums) else lax.max(*pair) for i, pair in pairs]
+        return [lax.add(*pair) if i < count else lax.max(*pair) for i, pair in pairs]
 
     if dtype == np.float32 and size > _LONGEST_FLOAT32_SUM and sums:
         width = max(int(size**0.5), _LONGEST_FLOAT32_SUM // 4)

@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from ..._problem.problem import Problem
 from ..._problem.result import Result, Status
 from ..._problem.trees import replace
+from ..._tracing.context import Tracer
 from ..._tracing.programs import Programs
 from .. import program
 from ..arrays import Arrays
@@ -21,12 +22,17 @@ from .failures import contained
 from .linearisation import Point, Solution, tangents_at
 from .smoothing import smoothed_point
 
+_same = jax.jit(lambda array: array)
+
 
 def differentiable_solve(
     problem: Problem, plan: SystemPlan, start: Start, settings: Settings, smoothing: Array | None
 ) -> Result:
-    # The solution does not depend on where the search for it began.
     leaves, structure = jax.tree.flatten(problem)
+    # Under `jit`, a `custom_jvp` fails on a NumPy array that `vmap` has passed on untouched.
+    staged = {id(leaf): _same(leaf) for leaf in leaves if isinstance(leaf, Tracer)}
+    leaves = [staged.get(id(leaf), leaf) for leaf in leaves]
+    # The solution does not depend on where the search for it began.
     return _solve(structure, plan, leaves, *lax.stop_gradient((start, settings, smoothing)))[0]
 
 
