@@ -84,19 +84,13 @@ def test_a_quadratic_program_agrees_with_qpax():
     for i in (0, 1, 2, 3, 5):
         np.testing.assert_allclose(found[i], expected[i], atol=1e-5)
 
-    # qpax 0.1's gradient in G is not that of its own smoothed solution.
-    def smoothed(G):
-        _, q, A, b, _, h = given
-        x = cp.Variable(6)
-        cost = cp.sum_squares(root.T @ x) / 2 + q @ x - mu * cp.sum(cp.log(h - G @ x))
-        cp.Problem(cp.Minimize(cost), [A @ x == b]).solve(
-            cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11
-        )
-        return np.sin(x.value).sum()
-
-    move = 2e-3 * rng.normal(size=G.shape)
-    change = (smoothed(G + move) - smoothed(G - move)) / 2
-    assert float(np.sum(found[4] * move)) == pytest.approx(change, rel=1e-2)
+    # qpax's gradient in G has a factor too many, but follows from those in q and h.
+    _, q, A, b, _, h = given
+    x = cp.Variable(6)
+    cost = cp.sum_squares(root.T @ x) / 2 + q @ x - mu * cp.sum(cp.log(h - G @ x))
+    cp.Problem(cp.Minimize(cost), [A @ x == b]).solve(cp.CLARABEL)
+    in_G = np.outer(mu / (h - G @ x.value), expected[1]) - np.outer(expected[5], x.value)
+    np.testing.assert_allclose(found[4], in_G, atol=1e-3)
 
 
 def test_a_kink_is_rounded_by_what_it_costs_wherever_its_weight_stands():
