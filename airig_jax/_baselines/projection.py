@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from .._problem.arguments import as_partial
 from .._problem.bound import BoundProblem
 from .._problem.problem import Problem
 from .._problem.sets import Ball, Box, L1Ball, Set, Simplex, apply_projection
-from .._problem.trees import PyTree, as_partial, concrete, replace, tree_add, tree_where
+from .._problem.trees import PyTree, concrete, replace, tree_add, tree_where
 from .._tracing.context import on_host
 from .polyhedron import domain_parts, polyhedron_of
 from .qp import EMPTY, Polyhedron, projector_for, require_solvers

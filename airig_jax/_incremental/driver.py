@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._problem.agents import sweep
+from .._problem.arguments import copied
 from .._problem.bound import BoundProblem
 from .._problem.meshes import apart_from_callers_mesh, brought, mesh_of
 from .._problem.problem import Problem, prepare
@@ -54,7 +55,8 @@ def step(
     problem: Problem, state: RunState, method: Method, *, shuffle: int | Array | None = None
 ) -> RunState:
     """The state after every agent has taken one more step. Read its `x`, `last` and `epoch`."""
-    problem, _, method = _prepared(problem, _checked_state(state).last, method)
+    state = _checked_state(state)
+    problem, _, method = _prepared(problem, state.last, method)
     return _step(problem, state, method, _shuffle_key(shuffle))
 
 
@@ -88,7 +90,7 @@ def run(
     if history_every is not None:
         history_every = require_count(history_every, "history_every", least=1)
     if state is not None:
-        _checked_state(state)
+        state = _checked_state(state)
     key = _shuffle_key(shuffle)
     # On the host a new number of epochs needs no new program. Reverse mode needs a fixed one.
     if history_every is None and on_host():
@@ -113,7 +115,7 @@ def _prepared(problem: Problem, x0: PyTree, method: Method) -> tuple[Problem, Py
 def _checked_state(state: Any) -> RunState:
     if not isinstance(state, RunState):
         raise TypeError(f"state must come from run, init or step, not be a {type(state).__name__}")
-    return state
+    return copied(state)
 
 
 def _shuffle_key(shuffle: int | Array | None) -> Array | None:

@@ -14,11 +14,12 @@ from jax import Array, lax
 from .._problem.bound import BoundProblem
 from .._problem.functions import map_domain
 from .._problem.sets import Box, Set, Simplex
-from .._problem.trees import PyTree, replace
+from .._problem.trees import PyTree, dtype_of, replace
 
 
-def inner_boxes(domain: PyTree, dtype: Any) -> PyTree:
-    """The domain's boxes with their bounds rounded inward to `dtype`, and None for other sets."""
+def inner_boxes(domain: PyTree, x: PyTree) -> PyTree:
+    """The domain's boxes with their bounds rounded inward to x's dtype; None for other sets."""
+    dtype = dtype_of(x)
 
     def inward(bounds: PyTree, side: int) -> PyTree:
         def of_leaf(bound: Any) -> Any:
@@ -34,12 +35,12 @@ def inner_boxes(domain: PyTree, dtype: Any) -> PyTree:
 
         return jax.tree.map(of_leaf, bounds)
 
-    def of_set(set_: Set) -> Box | None:
+    def of_set(set_: Set | None, _: PyTree) -> Box | None:
         if not isinstance(set_, Box):
             return None
         return replace(set_, lower=inward(set_.lower, 1), upper=inward(set_.upper, -1))
 
-    return jax.tree.map(of_set, domain, is_leaf=callable)
+    return map_domain(of_set, domain, x)
 
 
 def projected(bound: BoundProblem, boxes: PyTree, x: PyTree) -> PyTree:

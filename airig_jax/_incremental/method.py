@@ -9,10 +9,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._problem.agents import Agent
+from .._problem.arguments import as_partial
 from .._problem.bound import BoundProblem
 from .._problem.functions import read_anywhere
 from .._problem.problem import Problem
-from .._problem.trees import PyTree, as_floats, as_partial, replace, require
+from .._problem.trees import PyTree, as_floats, replace, require
 
 
 class Method(ABC):

@@ -111,7 +111,7 @@ def constrained(
         x = cast_floats(params, dtype)
         with no_mesh():
             problem = read_functions(cast_floats(default, dtype), x)
-            problem, *given = with_automatic_axes((problem, inner_boxes(default.domain, dtype), x))
+            problem, *given = with_automatic_axes((problem, inner_boxes(default.domain, x), x))
             bound = BoundProblem(problem)
             start = projected(bound, *given)
         start = typed_like(start, x)
@@ -134,7 +134,9 @@ def constrained(
         if require_constraints and constraints is None and shared is None:
             raise ValueError(_DROPPED)
         dtype = _working_dtype(params)
-        common = default if shared is None else batch_problem(shared, domain, nonnegative)
+        common = default
+        if shared is not None:
+            common = batch_problem(shared, default.domain, default.nonnegative)
         own = batch_problem(constraints)
         x, grads, common, own, numbers = cast_floats((params, updates, common, own, method), dtype)
         k = state.steps // jnp.asarray(agents, jnp.int32)
@@ -158,7 +160,7 @@ def constrained(
             moved = tree_add(x, cast_floats(updates, dtype))
         else:
             with no_mesh():
-                move = with_automatic_axes((inner_boxes(default.domain, dtype), params, updates))
+                move = with_automatic_axes((inner_boxes(default.domain, x), params, updates))
                 landed = landing(BoundProblem(common), *move)
             updates, moved = typed_like(landed, (updates, x))
 

@@ -77,12 +77,24 @@ def _checked_rows(value: Any) -> Array:
 def map_domain(fn: Callable[[Set | None, PyTree], Any], domain: PyTree, x: PyTree) -> PyTree:
     """`fn(set, part)` for each part of x; the set of a free part is None."""
 
+    def is_module(node: Any, part: PyTree) -> bool:
+        """A callable of its part's own type is not a function of that part, but its pytree."""
+        return callable(node) and type(node) is type(part)
+
     def is_part(node: Any) -> bool:
+        if node is domain and is_module(node, x):
+            return False
         return node is None or callable(node) or is_unbounded(node)
+
+    def on_part(node: Any, part: PyTree) -> Any:
+        if is_module(node, part):
+            return map_domain(fn, node, part)
+        if not callable(node):
+            return fn(None, part)
+        return fn(node if isinstance(node, Set) else Projection(node), part)
 
     structure: Any
     sets, structure = jax.tree.flatten(domain, is_leaf=is_part)
-    sets = [set_ if callable(set_) else None for set_ in sets]
     try:
         parts = structure.flatten_up_to(x)
     except ValueError as error:
@@ -90,7 +102,7 @@ def map_domain(fn: Callable[[Set | None, PyTree], Any], domain: PyTree, x: PyTre
             f"domain has structure {structure}, which is not a prefix of x's "
             f"{jax.tree.structure(x)}; give None for each free part"
         ) from error
-    return structure.unflatten(map(fn, sets, parts))
+    return structure.unflatten(map(on_part, sets, parts))
 
 
 def read_domain(domain: PyTree, variables: Variables) -> PyTree:

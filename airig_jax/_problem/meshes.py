@@ -17,6 +17,7 @@ from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from .._tracing.context import Tracer, on_host, outside_transformations
+from .._tracing.form import is_key
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -184,7 +185,7 @@ def _moved(leaf: Any, mesh: Any, whole: bool = False) -> Array:
 def _uncommitted(leaf: Array) -> Array:
     """One copy of an array that every device holds, which goes wherever it is used."""
     with outside_transformations():
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if is_key(leaf):
             bits = _uncommitted(jax.random.key_data(leaf))
             return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf))
         values = np.asarray(leaf)

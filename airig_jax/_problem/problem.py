@@ -13,6 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._tracing.context import on_host
+from .arguments import as_partial, copied
 from .functions import check_fit, read_domain, read_term
 from .meshes import brought, mesh_of
 from .records import check_no_nan, checked_term, count_records, data_leaves
@@ -23,9 +24,9 @@ from .terms import Term, describe
 from .trees import (
     STATIC,
     PyTree,
-    as_partial,
     cast_floats,
     concrete,
+    is_partial,
     is_plain_list,
     pytree,
     replace,
@@ -66,8 +67,8 @@ class Problem:
         agents: how many agents share the records, split as by `numpy.array_split`. `None` picks
             a fast block size for the platform.
 
-    Data is copied to the device at the first use, so do not change it afterwards. What a function
-    closes over is read at every use.
+    Terms, sets and problems copy their arrays when they are built. What a function closes over is
+    read at every use.
     """
 
     objective: tuple[Term, ...]
@@ -99,8 +100,8 @@ class Problem:
         vars(self).update(
             objective=tuple(_with_capacity(term, agents) for term in costs),
             constraints=tuple(_with_capacity(term, agents) for term in limits),
-            domain=jax.tree.map(_checked_set, domain, is_leaf=_is_set),
-            nonnegative=_checked_mask(nonnegative),
+            domain=copied(jax.tree.map(_checked_set, domain, is_leaf=_is_set)),
+            nonnegative=copied(_checked_mask(nonnegative)),
             agents=agents,
             _layout=None,
             _variables=None,
@@ -168,12 +169,12 @@ def place(problem: Problem, x0: PyTree) -> tuple[Problem, PyTree]:
         return cast_floats(brought(problem, mesh_of(problem)), dtype), x0
     placed = vars(problem).setdefault("_placed", {})
     if dtype not in placed:
-        placed[dtype] = cast_floats(brought(problem, mesh_of(problem)), dtype)
+        placed[dtype] = cast_floats(copied(brought(problem, mesh_of(problem))), dtype)
         if problem._layout is None:
             # Terms often share their data, and then also share its copy.
             leaves, structure = jax.tree.flatten(placed[dtype])
-            distinct = jax.device_put({id(leaf): leaf for leaf in leaves})
-            placed[dtype] = jax.tree.unflatten(structure, [distinct[id(leaf)] for leaf in leaves])
+            arrays = jax.device_put({id(a): a for a in leaves if isinstance(a, np.ndarray)})
+            placed[dtype] = jax.tree.unflatten(structure, [arrays.get(id(a), a) for a in leaves])
     return placed[dtype], x0
 
 
@@ -190,7 +191,11 @@ def _checked_start(x0: PyTree) -> tuple[PyTree, np.dtype]:
             raise TypeError(f"{name} must be a float array, not {type(leaf).__name__}")
         if type(leaf) not in (int, float):
             if getattr(leaf, "dtype", None) not in (np.float32, np.float64):
-                raise TypeError(f"{name} must be float32 or float64, not {np.result_type(leaf)}")
+                kind = getattr(leaf, "dtype", type(leaf).__name__)
+                raise TypeError(
+                    f"{name} must be float32 or float64, not {kind}. Convert it, or if it is not "
+                    "to be optimised, let the functions close over it"
+                )
             if not getattr(leaf, "weak_type", False):
                 dtypes.add(jnp.result_type(leaf))
         values = concrete(leaf)
@@ -259,7 +264,15 @@ def _with_capacity(term: Term, agents: int) -> Term:
 
 
 def _is_set(node: Any) -> bool:
-    return callable(node) or (is_bounds(node) and not is_unbounded(node))
+    if callable(node):
+        return not _holds_only_sets(node)
+    return is_bounds(node) and not is_unbounded(node)
+
+
+def _holds_only_sets(node: Any) -> bool:
+    """As a Flax or Equinox module may, which is callable too. `map_domain` has the last word."""
+    leaves = jax.tree.leaves(node, is_leaf=lambda part: isinstance(part, Set) or is_partial(part))
+    return all(leaf is not node and callable(leaf) for leaf in leaves)
 
 
 def _checked_set(part: Any) -> Set:

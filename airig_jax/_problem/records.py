@@ -1,19 +1,17 @@
 """Checks on a term's data, and the arrays that it becomes."""
 
 import inspect
-import sys
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .sparse import SparseMatrix, is_sparse
-from .spellings import as_array
+from .arguments import as_partial, copied_data
+from .sparse import is_scipy_matrix, is_sparse
 from .terms import Term, WeightedTerm
-from .trees import PyTree, as_floats, as_partial, concrete, is_plain_list, replace, require
-
-_WITH_NAN = np.float32, np.float64, np.complex64, np.complex128
+from .trees import PyTree, as_floats, concrete, is_numeric, is_plain_list, replace, require
 
 
 def data_leaves(data: PyTree) -> list[Any]:
@@ -29,7 +27,7 @@ def checked_term(term: Term, label: str) -> Term:
     """The term with arrays for data and a pytree for a function, or an error that names it."""
     _check_signature(term, label)
     data = None if term.data is None else _checked_data(term.data, label)
-    term = replace(term, fn=jax.tree.map(as_array, as_partial(term.fn)), data=data)
+    term = replace(term, fn=as_partial(term.fn), data=data)
     if not isinstance(term, WeightedTerm):
         return term
     weight = as_floats(term.weight, f"{label}: weight")
@@ -72,7 +70,7 @@ def _checked_data(data: PyTree, label: str) -> PyTree:
         lengths[name] = array.shape[0]
         return array
 
-    data = jax.tree.map_with_path(convert, data, is_leaf=is_leaf)
+    data = jax.tree.map_with_path(convert, copied_data(data), is_leaf=is_leaf)
     if not lengths:
         raise ValueError(f"{label}: data holds no array; pass None for a term without data")
     if len(set(lengths.values())) > 1:
@@ -82,22 +80,19 @@ def _checked_data(data: PyTree, label: str) -> PyTree:
 
 
 def _as_array(leaf: Any, what: str) -> Any:
-    scipy_sparse = sys.modules.get("scipy.sparse")
-    if scipy_sparse is not None and scipy_sparse.issparse(leaf):
-        if leaf.ndim != 2 or leaf.dtype.kind not in "biuf":
-            raise TypeError(f"{what} must be a two-dimensional sparse matrix of real numbers")
-        return SparseMatrix.from_scipy(leaf)
+    if is_scipy_matrix(leaf):  # any other has been converted
+        raise TypeError(f"{what} must be a two-dimensional sparse matrix of real numbers")
     if is_sparse(leaf):
         return leaf
     leaf = leaf if isinstance(leaf, Array) else np.asarray(leaf)
-    if isinstance(leaf, np.ndarray) and leaf.dtype.kind not in "biufc":
+    if not is_numeric(leaf):
         raise TypeError(f"{what} must hold real or complex numbers, but has dtype {leaf.dtype}")
     if leaf.ndim == 0:
         raise ValueError(
             f"{what} is a scalar, so it has no leading axis of records; pass constants "
             "through jax.tree_util.Partial"
         )
-    return leaf
+    return copied_data(leaf)
 
 
 def check_no_nan(term: Term, label: str) -> None:
@@ -111,8 +106,9 @@ def check_no_nan(term: Term, label: str) -> None:
 
 
 def _first_nan(leaf: Any) -> int | None:
-    array = concrete(leaf) if leaf.dtype in _WITH_NAN else None
+    array = concrete(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else None
     # The minimum is NaN if any entry is, and needs no array as large as the data.
-    if array is None or not np.isnan(array.min(initial=0)):
-        return None
+    with np.errstate(invalid="ignore"):
+        if array is None or not array.size or not np.isnan(array.min()):
+            return None
     return int(np.argwhere(np.isnan(array))[0, 0])

@@ -227,6 +227,6 @@ def apply_projection(fn: Callable[[PyTree], PyTree], x: PyTree, what: str) -> Py
     """A user's projection of x, with the shapes checked and the dtype kept."""
     projected = fn(x)
     given, returned = (jax.tree.map(jnp.shape, tree) for tree in (x, projected))
-    if given != returned:
+    if jax.tree.flatten(given) != jax.tree.flatten(returned):  # a module equals only itself
         raise ValueError(f"{what} was given shape {given} and returned {returned}")
     return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), projected, x)

@@ -11,6 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._tracing.context import on_host
+from .._tracing.form import is_key
 from .meshes import automatic, no_mesh
 from .problem import Layout, Problem, labelled_terms, with_terms
 from .records import count_records
@@ -98,6 +99,9 @@ class _Dealer:
         def place(leaf: Any) -> Any:
             if is_sparse(leaf):
                 return self._place_sparse(leaf, edges, each, block)
+            if is_key(leaf):
+                bits = place(jax.random.key_data(leaf))
+                return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf))
             source = np.asarray(leaf)
             return self._assemble(lambda i: source[shares[i]], (each, *source.shape[1:]))
 

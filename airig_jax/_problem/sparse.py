@@ -1,5 +1,6 @@
 """Sparse matrices as term data, stored so that time and memory follow the nonzeros."""
 
+import sys
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -156,6 +157,15 @@ class TracedRecord:
         return self @ jnp.asarray(w).T
 
     dot = __matmul__
+
+
+def is_scipy_matrix(leaf: Any) -> bool:
+    scipy_sparse = sys.modules.get("scipy.sparse")
+    return scipy_sparse is not None and scipy_sparse.issparse(leaf)
+
+
+def is_real_scipy_matrix(leaf: Any) -> bool:
+    return is_scipy_matrix(leaf) and leaf.ndim == 2 and leaf.dtype.kind in "biuf"
 
 
 def is_sparse(node: Any) -> bool:

@@ -15,7 +15,7 @@ from .trees import PyTree, as_floats
 
 def as_array(leaf: Any) -> Any:
     """A Series, a DataFrame or the like as a NumPy array. Anything else stays as it is."""
-    is_foreign = hasattr(leaf, "__array__") and not isinstance(
+    is_foreign = hasattr(type(leaf), "__array__") and not isinstance(
         leaf, Array | np.ndarray | np.generic
     )
     return np.asarray(leaf) if is_foreign else leaf

@@ -6,14 +6,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .trees import STATIC, PyTree, pytree
+from .arguments import copied, copied_data
+from .trees import STATIC, PyTree, is_partial, pytree
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
     """A function of x and one record, applied to every record of `data`.
 
-    It is the common type of the five kinds of term, and is not used by itself.
+    It is the common type of the five kinds of term, and is not used by itself. It copies the
+    NumPy, SciPy and pandas arrays that it is given, also as arguments of a `Partial`.
 
     Args:
         fn: `fn(x, record)`, or `fn(x)` without data. Each entry of its result is a row.
@@ -29,10 +31,18 @@ class Term:
     _interval: ClassVar[tuple[float, float]]
     _is_constraint: ClassVar[bool] = False
 
+    def __post_init__(self) -> None:
+        fn = copied(self.fn) if is_partial(self.fn) else self.fn
+        vars(self).update(fn=fn, data=copied_data(self.data))
+
 
 @dataclass(frozen=True, eq=False)
 class WeightedTerm(Term):
     weight: Any = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self).update(weight=copied(self.weight))
 
 
 @pytree

@@ -13,6 +13,7 @@ from jax import Array
 from jax.tree_util import GetAttrKey, Partial
 
 from .._tracing.context import Tracer
+from .._tracing.snapshots import snapshot
 
 PyTree = Any
 T = TypeVar("T")
@@ -55,9 +56,17 @@ def replace(node: T, **changes: Any) -> T:
     return copy
 
 
-def as_partial(fn: Callable[..., Any]) -> Partial:
-    """Make a function a pytree, so that it can cross `jit` as an argument."""
-    return fn if isinstance(fn, Partial) else Partial(fn)
+def is_partial(node: Any) -> bool:
+    return type(node) is Partial  # a subclass is not a pytree
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether JAX can take it as an array."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        # To NumPy, bfloat16 and its like are of the kind "V".
+        kind = leaf.dtype.kind
+        return kind in "biufc" or (kind == "V" and jnp.issubdtype(leaf.dtype, jnp.number))
+    return isinstance(leaf, Array) or type(leaf) in (bool, int, float, complex)
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -79,7 +88,7 @@ def as_floats(value: Any, what: str) -> Any:
     if isinstance(value, list | tuple) and any(isinstance(entry, Array) for entry in value):
         return jnp.asarray(value, float)
     array = np.asarray(value)
-    if array.dtype.kind not in "biuf":
+    if not is_numeric(array) or np.iscomplexobj(array):
         raise TypeError(f"{what} must be a number or an array of numbers, not {value!r}")
     return float(array) if array.ndim == 0 else array.astype(float)
 
@@ -118,9 +127,19 @@ def require_like(tree: PyTree, expected: PyTree, message: str) -> None:
 
 
 def cast_floats(tree: T, dtype: Any) -> T:
-    """Give every float leaf `dtype`, and every complex one its precision, strongly typed."""
+    """Give every float leaf `dtype`, and every complex one its precision, strongly typed.
+
+    A Python number in a `Partial` stays one, since the function may need it as one.
+    """
+
+    def cast_argument(leaf: Any) -> Any:
+        if isinstance(leaf, np.generic):
+            return cast(leaf)[()]
+        return cast(leaf) if isinstance(leaf, Array | np.ndarray) else leaf
 
     def cast(leaf: Any) -> Any:
+        if is_partial(leaf):
+            return jax.tree.map(cast_argument, leaf)
         kind = jnp.result_type(leaf)
         if not jnp.issubdtype(kind, jnp.inexact):
             return leaf
@@ -128,9 +147,9 @@ def cast_floats(tree: T, dtype: Any) -> T:
         if isinstance(leaf, Array):
             return leaf if leaf.dtype == own and not leaf.weak_type else leaf.astype(own)
         with np.errstate(over="ignore"):  # a bound beyond float32 is as good as infinite
-            return np.asarray(leaf, own)
+            return snapshot(leaf, own) if np.ndim(leaf) else np.array(leaf, own)
 
-    return jax.tree.map(cast, tree)
+    return jax.tree.map(cast, tree, is_leaf=is_partial)
 
 
 def dtype_of(tree: PyTree) -> np.dtype:

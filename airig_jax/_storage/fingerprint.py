@@ -15,7 +15,8 @@ from .._problem.problem import Problem, labelled_terms
 from .._problem.records import data_leaves
 from .._problem.rows import Block, Rows
 from .._problem.sparse import is_sparse
-from .._problem.trees import PyTree
+from .._problem.trees import PyTree, cast_floats
+from .._tracing.form import is_key
 from .._tracing.programs import compiled
 from .members import keyed_leaves, on_this_host
 
@@ -36,17 +37,23 @@ def fingerprint(placed: Problem, prepared: Problem, padded: bool = False) -> dic
     terms, x0 = [term for _, term in labelled_terms(placed)], bound.variables.abstract
     owners = [None if padded else passes for passes in bound.all_terms]
     pairs = list(zip(terms, owners, strict=True))
+
+    def arrays(tree: PyTree) -> PyTree:
+        """A `Partial` keeps its Python numbers."""
+        leaves = [a if hasattr(a, "shape") else np.asarray(a) for a in jax.tree.leaves(tree)]
+        return cast_floats(leaves, bound.dtype)
+
     exact = {
         "dtype": bound.dtype.name,
         "shape of x": [[key, list(leaf.shape)] for key, leaf in keyed_leaves(x0).items()],
         "list of terms": [type(term).__name__ for term in terms],
         "sharding": layout and list(layout.agents),
         "data": _digest(
-            *(p for term, owner in pairs for p in [(term.data, owner), (term.fn, None)])
+            *(p for term, owner in pairs for p in [(term.data, owner), (arrays(term.fn), None)])
         ),
         "weights": _digest(*((getattr(term, "weight", None), owner) for term, owner in pairs)),
         "number of agents": placed.agents,
-        "domain": _digest((placed.domain, None)),
+        "domain": _digest((arrays(placed.domain), None)),
         "nonnegative mask": _digest((placed.nonnegative, None)),
     }
     spread = _spread(bound.variables.size)
@@ -95,8 +102,7 @@ def _contents(leaf: Any, sharded: Passes | None) -> tuple[tuple[int, ...], list[
             owners = owners + np.repeat(firsts, len(owners) // len(firsts))
         places = np.nonzero(values)
         return shape, [values[places], columns[places], owners[places[0]]]
-    is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    array = on_this_host(jax.random.key_data(leaf) if is_key else leaf)
+    array = on_this_host(jax.random.key_data(leaf) if is_key(leaf) else leaf)
     return shape, [sharded.without_padding(array) if sharded else array]
 
 

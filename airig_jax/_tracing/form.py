@@ -29,6 +29,11 @@ def is_float(array: Any) -> bool:
     return jnp.issubdtype(array.dtype, jnp.inexact)
 
 
+def is_key(array: Any) -> bool:
+    """Whether it is a typed PRNG key, which NumPy cannot hold."""
+    return isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
 class Body(NamedTuple):
     """Operations on numbered variables. A nested body also sees the variables around it."""
 

@@ -23,6 +23,7 @@ from .signatures import (
     scan_layout,
     signature,
 )
+from .snapshots import snapshot
 
 # Calls that change nothing about what is computed, and the parameter that holds their body.
 _INLINED = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
@@ -85,7 +86,7 @@ def _snapshot(array: Any) -> Any:
     """A NumPy array may change while a program that was given it is still running."""
     if isinstance(array, jax.Array):
         return array
-    return jax.device_put(np.array(array)) if on_host() else np.array(array)
+    return jax.device_put(snapshot(array)) if on_host() else snapshot(array)
 
 
 class _Reader:

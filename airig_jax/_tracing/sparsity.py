@@ -16,6 +16,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from .context import outside_transformations, precise
+from .form import is_key
 from .signatures import opened, scan_layout
 
 # float32 numbers no more entries exactly, and a larger pattern is not worth the search.
@@ -75,7 +76,7 @@ def dependence(fn: Callable[..., Any], vector: Any, abstract: Any, known: Sequen
         identity = _Linear(
             scipy.sparse.eye_array(vector.size, dtype=bool, format="csr"), vector.shape
         )
-        given = [_constant(each) if isinstance(each, np.ndarray) else each for each in known]
+        given = [a if a is None or isinstance(a, Nonzeros) else _constant(a) for a in known]
         (result,) = _run(jaxpr, [identity, *given])
     if isinstance(result, _Linear):
         return result.pattern
@@ -130,11 +131,15 @@ def _without_the_vector(equation: Any, operands: list[_Value]) -> Sequence[_Valu
 
 def _bound(equation: Any, arrays: list[Any]) -> list[np.ndarray]:
     primitive = equation.primitive
-    if primitive.name in _IN_NUMPY:
+    if primitive.name in _IN_NUMPY and not is_key(arrays[0]):
         return [_IN_NUMPY[primitive.name](np.asarray(arrays[0]), **equation.params)]
-    arrays = [np.asarray(a, v.aval.dtype) for a, v in zip(arrays, equation.invars, strict=True)]
+    arrays = [_on_host(a, v.aval.dtype) for a, v in zip(arrays, equation.invars, strict=True)]
     results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
-    return list(map(np.asarray, results if primitive.multiple_results else [results]))
+    return list(map(_on_host, results if primitive.multiple_results else [results]))
+
+
+def _on_host(array: Any, dtype: Any = None) -> Any:
+    return array if is_key(array) else np.asarray(array, dtype)
 
 
 def _numbers(shape: tuple[int, ...], first: int = 0) -> np.ndarray:
