@@ -25,7 +25,7 @@ from .._problem.trees import (
     require_like,
     tree_where,
 )
-from .._tracing.context import on_host
+from .._tracing.context import on_host, own_transfers
 from .._tracing.programs import compiled
 from .method import Method
 from .step import averaged
@@ -44,12 +44,14 @@ class RunState:
     memory: PyTree
 
 
+@own_transfers()
 @apart_from_callers_mesh
 def init(problem: Problem, x0: PyTree, method: Method) -> RunState:
     """The state before the first epoch, for a loop of your own around `step`."""
     return _init(*_prepared(problem, x0, method))
 
 
+@own_transfers()
 @apart_from_callers_mesh
 def step(
     problem: Problem, state: RunState, method: Method, *, shuffle: int | Array | None = None
@@ -60,6 +62,7 @@ def step(
     return _step(problem, state, method, _shuffle_key(shuffle))
 
 
+@own_transfers()
 @apart_from_callers_mesh
 def run(
     problem: Problem,

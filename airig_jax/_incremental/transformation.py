@@ -24,6 +24,7 @@ from .._problem.trees import (
     tree_add,
     tree_where,
 )
+from .._tracing.context import own_infinities, own_transfers
 from .._tracing.programs import compiled
 from .airig import AIRIG
 from .landing import inner_boxes, landing, projected
@@ -102,6 +103,8 @@ def constrained(
 
     default = Problem((), shared, domain, nonnegative, agents=1)
 
+    @own_transfers()
+    @own_infinities()
     def init(params: PyTree) -> ConstrainedState:
         steps = jnp.zeros((), jnp.int32)
         if not jax.tree.leaves(params):  # optax.tree_map_params asks for the structure this way
@@ -120,6 +123,8 @@ def constrained(
         weight = cast_floats(method, dtype)._weight(steps, dtype)
         return ConstrainedState(steps, average, weight, multipliers, inner.init(params))
 
+    @own_transfers()
+    @own_infinities()
     def update(
         updates: PyTree,
         state: ConstrainedState,

@@ -29,7 +29,7 @@ from .._problem.trees import (
     pytree,
     require_count,
 )
-from .._tracing.context import on_host
+from .._tracing.context import on_host, own_infinities, own_transfers
 from .._tracing.programs import compiled
 from .airig import AIRIG
 from .driver import init, run_status, step
@@ -109,6 +109,8 @@ class Search:
         return AIRIG(*numbers, penalty=self._penalties[place])  # type: ignore[misc]
 
 
+@own_transfers()
+@own_infinities()  # some settings are bound to diverge
 @apart_from_callers_mesh
 def tune(
     problem: Problem,

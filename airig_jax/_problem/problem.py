@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._tracing.context import on_host
+from .._tracing.context import on_host, own_infinities
 from .arguments import as_partial, copied
 from .functions import check_fit, read_domain, read_term
 from .meshes import brought, mesh_of
@@ -26,6 +26,7 @@ from .trees import (
     PyTree,
     cast_floats,
     concrete,
+    is_numeric,
     is_partial,
     is_plain_list,
     pytree,
@@ -160,6 +161,7 @@ def read_functions(problem: Problem, x: PyTree) -> Problem:
     return replace(with_terms(problem, terms), domain=domain, _variables=variables, _memo=memo)
 
 
+@own_infinities()  # of bounds
 def place(problem: Problem, x0: PyTree) -> tuple[Problem, PyTree]:
     """Check the start, and put it and the problem on the device in the start's dtype."""
     if not isinstance(problem, Problem):
@@ -271,8 +273,15 @@ def _is_set(node: Any) -> bool:
 
 def _holds_only_sets(node: Any) -> bool:
     """As a Flax or Equinox module may, which is callable too. `map_domain` has the last word."""
-    leaves = jax.tree.leaves(node, is_leaf=lambda part: isinstance(part, Set) or is_partial(part))
-    return all(leaf is not node and callable(leaf) for leaf in leaves)
+
+    def is_whole(part: Any) -> bool:
+        # An array of two columns is more likely a projection's parameter than its bounds.
+        return (
+            isinstance(part, Set) or is_partial(part) or (is_bounds(part) and not is_numeric(part))
+        )
+
+    leaves = jax.tree.leaves(node, is_leaf=is_whole)
+    return all(leaf is not node and (callable(leaf) or is_whole(leaf)) for leaf in leaves)
 
 
 def _checked_set(part: Any) -> Set:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def replace(node: T, **changes: Any) -> T:
     return copy
 
 
-def is_partial(node: Any) -> bool:
+def is_partial(node: Any) -> TypeGuard[Partial]:
     return type(node) is Partial  # a subclass is not a pytree
 
 
@@ -73,7 +73,7 @@ def concrete(value: Any) -> np.ndarray | None:
     """The value for checking on the host, or None while it is traced or spread over hosts."""
     if isinstance(value, Tracer) or not getattr(value, "is_fully_addressable", True):
         return None
-    return np.asarray(value)
+    return np.asarray(jax.device_get(value) if isinstance(value, Array) else value)
 
 
 def is_plain_list(node: Any) -> bool:
@@ -90,7 +90,7 @@ def as_floats(value: Any, what: str) -> Any:
     array = np.asarray(value)
     if not is_numeric(array) or np.iscomplexobj(array):
         raise TypeError(f"{what} must be a number or an array of numbers, not {value!r}")
-    return float(array) if array.ndim == 0 else array.astype(float)
+    return float(array) if array.ndim == 0 else snapshot(array, float)
 
 
 def require(value: Any, holds: Callable[[np.ndarray], Any], message: str) -> None:

@@ -16,7 +16,7 @@ from .._problem.records import data_leaves
 from .._problem.rows import Block, Rows
 from .._problem.sparse import is_sparse
 from .._problem.trees import PyTree, cast_floats
-from .._tracing.form import is_key
+from .._tracing.form import is_float, is_key
 from .._tracing.programs import compiled
 from .members import keyed_leaves, on_this_host
 
@@ -87,7 +87,7 @@ def _digest(*parts: tuple[PyTree, Passes | None]) -> str:
             digest.update(repr(shape).encode())
             for array in arrays:
                 # The width of an integer depends on whether x64 is on.
-                kind = "<i8" if array.dtype.kind in "biu" else array.dtype.newbyteorder("<")
+                kind = array.dtype.newbyteorder("<") if is_float(array) else "<i8"
                 digest.update(np.ascontiguousarray(array, kind).data)
     return digest.hexdigest()
 

@@ -1,7 +1,8 @@
 """Whether code runs on the host or inside a JAX transformation, and moving between the two."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -33,6 +34,20 @@ def on_this_device(tree: T) -> T:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
     return jax.tree.map(lambda v: jnp.copy(v) if isinstance(v, Tracer) else v, tree)
+
+
+@contextlib.contextmanager
+def own_transfers() -> Iterator[None]:
+    """Settings and closed-over numbers are read on the host, whatever the caller's guard."""
+    with jax.transfer_guard("allow"):
+        yield
+
+
+@contextlib.contextmanager
+def own_infinities() -> Iterator[None]:
+    """For code that means its infinities and NaNs, which JAX's debugging modes would report."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 def precise(fn: Callable[P, T]) -> Callable[P, T]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .form import WHOLE_FUNCTIONS, Body, Form, Op, is_float
+from .form import WHOLE_FUNCTIONS, Body, Form, Op, is_float, is_key
 from .slopes import safe_rule
 
 Scope = dict[int, Any]
@@ -63,6 +63,11 @@ def apply(op: Op, scope: Scope) -> Sequence[Any]:
             product = operands[0].times(w.reshape(len(w), -1) if w.ndim > 2 else w)
             return [product.reshape(w.shape[1:]).astype(w.dtype)]
     operands = list(map(dense, operands))
+    if op.name.startswith("random_") and any(
+        "rbg" in str(a.dtype) for a in filter(is_key, operands)
+    ):
+        # Under vmap these draw from the first key alone, so a record would depend on its block.
+        return jax.custom_batching.sequential_vmap(op.bind)(*operands)
     rule = safe_rule(op.name, operands)
     return op.bind(*operands) if rule is None else [rule(*operands, **op.params)]
 

@@ -137,7 +137,7 @@ class _Reader:
 
     def _equation(self, equation: Any, inputs: tuple[int, ...], ops: list[Op]) -> tuple[int, ...]:
         name, params = equation.primitive.name, equation.params
-        if name in PLACEMENTS:
+        if name in PLACEMENTS or _is_checkpoint_name(equation):
             return inputs
         called = jaxs_own_function(params["jaxpr"]) if name == "jit" else None
         if called in WHOLE_FUNCTIONS:
@@ -228,6 +228,12 @@ def _body_of_call(equation: Any) -> Any:
     # With `jax_remat3`, a checkpoint is an object of its own.
     held = [value for value in params.values() if type(value).__name__ == "RematTraced"]
     return held[0].jaxpr if held else None
+
+
+def _is_checkpoint_name(equation: Any) -> bool:
+    """It only labels its operand for a checkpoint's policy, and checkpoints are inlined."""
+    held = (type(value).__name__ for value in equation.params.values())
+    return equation.primitive.name == "name" or "CheckpointName" in held
 
 
 def _plain_exponent(equation: Any) -> float | None:
