@@ -24,6 +24,7 @@ from .._problem.trees import (
     tree_add,
     tree_where,
 )
+from .._tracing.context import own_infinities, own_transfers
 from .._tracing.programs import compiled
 from .airig import AIRIG
 from .landing import inner_boxes, landing, projected
@@ -102,6 +103,8 @@ def constrained(
 
     default = Problem((), shared, domain, nonnegative, agents=1)
 
+    @own_transfers()
+    @own_infinities()
     def init(params: PyTree) -> ConstrainedState:
         steps = jnp.zeros((), jnp.int32)
         if not jax.tree.leaves(params):  # optax.tree_map_params asks for the structure this way
@@ -111,7 +114,7 @@ def constrained(
         x = cast_floats(params, dtype)
         with no_mesh():
             problem = read_functions(cast_floats(default, dtype), x)
-            problem, *given = with_automatic_axes((problem, inner_boxes(default.domain, dtype), x))
+            problem, *given = with_automatic_axes((problem, inner_boxes(default.domain, x), x))
             bound = BoundProblem(problem)
             start = projected(bound, *given)
         start = typed_like(start, x)
@@ -120,6 +123,8 @@ def constrained(
         weight = cast_floats(method, dtype)._weight(steps, dtype)
         return ConstrainedState(steps, average, weight, multipliers, inner.init(params))
 
+    @own_transfers()
+    @own_infinities()
     def update(
         updates: PyTree,
         state: ConstrainedState,
@@ -134,7 +139,9 @@ def constrained(
         if require_constraints and constraints is None and shared is None:
             raise ValueError(_DROPPED)
         dtype = _working_dtype(params)
-        common = default if shared is None else batch_problem(shared, domain, nonnegative)
+        common = default
+        if shared is not None:
+            common = batch_problem(shared, default.domain, default.nonnegative)
         own = batch_problem(constraints)
         x, grads, common, own, numbers = cast_floats((params, updates, common, own, method), dtype)
         k = state.steps // jnp.asarray(agents, jnp.int32)
@@ -158,7 +165,7 @@ def constrained(
             moved = tree_add(x, cast_floats(updates, dtype))
         else:
             with no_mesh():
-                move = with_automatic_axes((inner_boxes(default.domain, dtype), params, updates))
+                move = with_automatic_axes((inner_boxes(default.domain, x), params, updates))
                 landed = landing(BoundProblem(common), *move)
             updates, moved = typed_like(landed, (updates, x))
 
