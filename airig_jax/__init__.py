@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from ._storage.checkpoint import load_state as load_state
     from ._storage.checkpoint import save_state as save_state
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # Names load at their first use, so that `airig --help` does not wait for JAX.
 _NAMES_BY_MODULE = {

@@ -12,6 +12,7 @@ from sklearn.utils import Tags, check_array, check_scalar, compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ._app.classes import weakness, without_ties
 from ._app.svm import SVM
 from ._problem.result import Status
 from ._solve.solve import solve
@@ -27,8 +28,8 @@ class SVC(ClassifierMixin, BaseEstimator):
     """A linear support vector classifier with the hinge loss and an unpenalised intercept.
 
     It minimises ½‖w‖² + C Σ weight · max(0, 1 − y (x · w + b)), as scikit-learn's
-    `SVC(kernel="linear")` does. More than two classes are fitted one against the rest. It computes
-    in float64, whatever JAX's settings are.
+    `SVC(kernel="linear")` does. More than two classes are fitted one against the rest, and a tie
+    goes to the commoner class. It computes in float64, whatever JAX's settings are.
 
     Args:
         C: the price of a unit of hinge loss. Smaller values regularise more.
@@ -59,7 +60,7 @@ class SVC(ClassifierMixin, BaseEstimator):
         self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to dense or sparse `X`, with a `ConvergenceWarning` unless the result is optimal."""
+        """Fit to dense or sparse `X`. It warns of a result that is not optimal, or of no use."""
         self._check_parameters()
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         check_classification_targets(y)
@@ -72,30 +73,37 @@ class SVC(ClassifierMixin, BaseEstimator):
             X, codes, weights = X[weights > 0], codes[weights > 0], weights[weights > 0]
         if codes.min() == codes.max():
             raise ValueError("there is only one class with any weight, and fitting needs two")
-        fits = []
+        fits, costs = [], float(self.C) * weights
         for code in [1] if len(classes) == 2 else range(len(classes)):
-            svm = SVM(X, np.where(codes == code, 1.0, -1.0), float(self.C) * weights, padded=True)
+            svm = SVM(X, np.where(codes == code, 1.0, -1.0), costs, padded=True)
             fits.append(self._fit_class(svm, classes[code]))
         self.classes_ = classes
-        self.coef_, self.intercept_, self.n_iter_ = map(np.array, zip(*fits, strict=True))
+        coef, intercept, self.n_iter_ = map(np.array, zip(*fits, strict=True))
+        self.coef_, self.intercept_ = without_ties(X, codes, costs, coef, intercept)
+        if weak := weakness(_winners(self._scores(X)), codes, weights):
+            advice = "standardise the features, raise C, or try other features"
+            warnings.warn(f"{weak}; {advice}", UserWarning, stacklevel=2)
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Each sample's score: one number for two classes, and otherwise one for each class."""
         check_is_fitted(self, "coef_")
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        scores = X @ self.coef_.T + self.intercept_
-        return scores[:, 0] if len(self.coef_) == 1 else scores
+        return self._scores(X)
 
     def predict(self, X: Any) -> np.ndarray:
         """Each sample's class."""
-        scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+        winners = _winners(self.decision_function(X))
+        return self.classes_[winners]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def _scores(self, X: Any) -> np.ndarray:
+        scores = X @ self.coef_.T + self.intercept_
+        return scores[:, 0] if len(self.coef_) == 1 else scores
 
     def _check_parameters(self) -> None:
         for name, value in {"C": self.C, "tol": self.tol}.items():
@@ -133,6 +141,10 @@ class SVC(ClassifierMixin, BaseEstimator):
                 stacklevel=3,
             )
         return weights, intercept, epochs
+
+
+def _winners(scores: np.ndarray) -> np.ndarray:
+    return (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)
 
 
 def _checked_weights(sample_weight: Any, count: int) -> np.ndarray:

@@ -33,7 +33,7 @@ REFUSED = [
     ("x,y\n1,a\n2,?\n3,b\n", "line 3: the label is missing"),
     ("x,y\n1,a\n\n-inf,b\n", "line 4, column 'x': '-inf' is infinite"),
     ("x,y\n1,a\n1e999,b\n", "line 3.*infinite"),
-    ("x,y\n1,a\nten,b\n3,a\n", "line 3, column 'x': 'ten' is not a number.*--missing.*--categ"),
+    ("x,y\n1,a\nten,b\n3,a\n", "line 3, column 'x': 'ten' is not a number.*--categ"),
     ("x,y\n1,a\n1_0,b\n3,a\n", "line 3.*not a number"),
     ("x,y\n1,a\n2,b\n-,a\n-,b\n-,a\n", "line 4.*--missing '-'"),
     ("x,y\n$1.50,a\n€2,b\n$2,b\n", "line 3.*'€2' is not a number"),

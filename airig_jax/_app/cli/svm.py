@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 from ..._problem.result import Status
+from ..classes import weakness
 from ..files import InputError, ReadOptions
 from ..files.dataset import read_encoded
 from ..files.model import save_model
@@ -66,6 +67,8 @@ def _report(
         "seconds": outcome.seconds,
         "written": [],
     }
+    if weak := weakness(outcome.model.classify(data.features), data.labels):
+        report["notices"].append(f"{weak}. Try --standardize, a larger --C or other features")
     if test is not None:
         report["notices"] += test.notices
         report["test_accuracy"] = accuracy(outcome.model, test)

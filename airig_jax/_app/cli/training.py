@@ -21,6 +21,7 @@ from ..._incremental.tune import Search, tune
 from ..._problem.result import Result, Status
 from ..._solve.solve import solve
 from ..._storage.checkpoint import Checkpoint
+from ..classes import without_ties
 from ..files.model import Model, signs
 from ..files.schema import Dataset
 from ..svm import SVM
@@ -59,6 +60,7 @@ def machines(data: Dataset, C: float) -> Iterator[SVM]:
 
 def model_of(data: Dataset, fits: list[tuple[np.ndarray, float]], C: float) -> Model:
     weights, intercepts = map(np.array, zip(*fits, strict=True))
+    weights, intercepts = without_ties(data.features, data.labels, C, weights, intercepts)
     return Model(data.encoding, weights, intercepts, C)
 
 

@@ -21,11 +21,12 @@ def apply_table(table: Table, schema: TableSchema, encoding: Encoding) -> tuple[
     placed = [*zip(places, schema.columns, strict=True)]
     numeric = [place for place, column in placed if column.categories is None]
     decimal = find_decimal(table, numeric, encoding.reading) or "."
+    meant = [*encoding.classes, *(text for c in schema.columns for text in c.categories or ())]
     for place, column in placed:
         if column.categories is not None:
             read.append((column, coded(table, place, column.categories)))
             continue
-        values = Numbers(table, place, decimal, column.unit).checked(encoding.classes)
+        values = Numbers(table, place, decimal, column.unit).checked(meant, False)
         read.append((column, values))
         low, high = column.span or (0, 0)
         if high > low and np.mean(np.abs(values - column.fill) > _FAR * (high - low)) > 0.5:

@@ -10,6 +10,17 @@ from decimal import Decimal, InvalidOperation
 
 _GROUPING = " '’\xa0\u202f\u2009"
 _UNIT = re.compile("[%‰$¢-¥\u20a0-\u20c0]")  # per cent, and the currency signs
+# An accountant's minus: brackets, perhaps with the unit outside them, or a sign after the digits.
+_OWED = re.compile(
+    rf"({_UNIT.pattern}?)\s*\(\s*(.*\d.*?)\s*\)\s*({_UNIT.pattern}?)|(.*\d)[−-]\s*({_UNIT.pattern}?)"
+)
+# With no digits and no other meaning: "nil" is zero, "<" a bound, and "ten" a number.
+_GAP = re.compile(
+    r"[-−–—_.?*/ ]+|\\N|#(div/0|value|ref|num|null|name|nv)[!?]?|[(<\[]?(n[./ ]*[ad]\.?|k\. ?a\.|"
+    r"nat|none|null|miss(ing)?|unk(nown)?|undefined|unavailable|blank|empty|tb[acd]|"
+    r"no[ _-]?(data|value|answer)|not[ _-]?(available|applicable|known|recorded|given))[)>\]]?",
+    re.I,
+)
 
 
 def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -34,8 +45,19 @@ def unit_of(text: str) -> str:
     return match[0] if (match := _UNIT.search(text)) else ""
 
 
+def with_minus(text: str) -> str:
+    """Spell (2.0) and 2.0- as -2.0."""
+    owed = len(text) < 100 and not text[-1:].isdigit() and _OWED.fullmatch(text)
+    return "-" + "".join(owed.groups("")) if owed else text
+
+
+def looks_missing(text: str) -> bool:
+    return bool(_GAP.fullmatch(text))
+
+
 def parse_number(text: str, decimal: str, unit: str = "") -> float | None:
     """Read a clean cell as a number with the given decimal mark and unit, if it is one."""
+    text = with_minus(text)
     if unit:
         text = re.sub(rf"^([+−-]?)[{unit}]\s*|\s*[{unit}]$", r"\1", text, count=1)
     return float(text.translate(_TO_PYTHON[decimal])) if _NUMBER[decimal].fullmatch(text) else None

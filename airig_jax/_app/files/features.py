@@ -14,13 +14,13 @@ import pyarrow.compute as pc
 from scipy import sparse
 
 from . import limits
-from .cells import finder, is_number, parse_number, unit_of
+from .cells import finder, is_number, looks_missing, parse_number, unit_of, with_minus
 from .messages import Flag, listed, quoted
 from .schema import Column, Reading
 from .table import Table, as_floats, holds
 
 _USUAL_DECIMAL = {",": ".", ";": ","}  # by delimiter
-_FEW_MARKS = 3  # different words among numbers, which may all stand for a missing cell
+_PARTS = frozenset("%‰¢")  # signs that change the size of a number
 
 
 def find_decimal(table: Table, places: Sequence[int], trained: Reading) -> Any:
@@ -73,41 +73,87 @@ class Numbers:
     """A column's `values`, NaN for a missing cell or a word, and its `words` with their `rows`."""
 
     def __init__(self, table: Table, place: int, decimal: str, unit: str | None = None) -> None:
-        """Without a `unit`, it is the sign that most of the different numbers carry."""
+        """Without the `unit` of training, it is the sign that most different numbers carry."""
         self._table, self.place, options = table, place, table.options
-        self.words, self.rows, self.unit = [], np.zeros(0, int), ""
+        self.words, self.unit = [], unit or ""
+        self.rows = self._signed = self._owed = np.zeros(0, int)
         self.values: Any = _plain_numbers(table, place, decimal)
         if self.values is None:
             texts, places, _ = table.distinct(place)
-            signs = [unit_of(text) for text in texts[:200] if is_number(text)]
-            self.unit = unit = statistics.mode(signs or [""]) if unit is None else unit
-            number = partial(parse_number, decimal=decimal, unit=unit)
+            signs = [*map(unit_of, texts)]
+            if unit is None:
+                usual = statistics.mode([unit_of(t) for t in texts[:200] if is_number(t)] or [""])
+                scaled = (
+                    s for s, t in zip(signs, texts, strict=True) if s in _PARTS and is_number(t)
+                )
+                self.unit = usual or next(scaled, "")
+            number = partial(parse_number, decimal=decimal, unit=self.unit)
             read = [np.nan if options.is_missing(text) else number(text) for text in texts]
             self.values = np.array(read, float)[places]
             self.words = [text for text, value in zip(texts, read, strict=True) if value is None]
             self.rows = np.flatnonzero(np.take([value is None for value in read], places))
+            self._signed = np.flatnonzero(np.take([*map(bool, signs)], places))
+            owed = np.take([with_minus(text) != text for text in texts], places)
+            self._owed = np.flatnonzero(owed & (self.values < 0))
         for value in {parse_number(mark, decimal) for mark in options.missing_marks} - {None}:
             self.values[self.values == value] = np.nan
 
-    def checked(self, classes: Sequence[str], otherwise: Sequence[Flag] = ()) -> np.ndarray:
-        """The values. Infinity is a fault, and so are words: marks of a gap, or `otherwise`."""
+    def checked(self, meant: Sequence[str], training: bool, *cure: Flag) -> np.ndarray:
+        """The values, if none is infinite or a word. Texts that are `meant` mark no gap."""
         table, place = self._table, self.place
         if self.words:
-            named = {text.casefold() for text in (*classes, *table.names)}
-            marks = [("--missing", word) for word in self.words if word.casefold() not in named]
-            table.found.fault(
-                f"{_where(table, self.rows, place)} is not a number, in a column of numbers. Mend "
-                f"it, or pass --missing {quoted(self.words[0])} if it marks a missing cell"
-                + (f", or --categorical {table.title(place)} for categories" if otherwise else "")
-                + "; if this line is the real header, pass --skip N" * int(self.rows[0] == 0),
-                *(marks if len(self.words) <= _FEW_MARKS else otherwise),
-            )
+            self._refuse_words(meant, training, cure)
+        if self.unit:
+            self._check_unit(training)
+        if len(self._owed):
+            table.found.notices.append(f"{_where(table, self._owed, place)} is read as negative")
         if len(huge := np.flatnonzero(abs(self.values) > limits.MAX_MAGNITUDE)):
             text = f"is infinite or over the limit of {limits.MAX_MAGNITUDE:g}"
-            marks = [("--missing", table.cell(row, place)) for row in huge.tolist()]
-            table.found.fault(f"{_where(table, huge, place)} {text}", *marks)
+            table.found.fault(f"{_where(table, huge, place)} {text}")
             self.values[huge] = 0
         return self.values
+
+    def _refuse_words(self, meant: Sequence[str], training: bool, cure: Sequence[Flag]) -> None:
+        table, place = self._table, self.place
+        # Accountants write zero as a dash.
+        taken = {
+            text.casefold() for text in (*meant, *table.names, *"-−–—" * bool(len(self._owed)))
+        }
+        marks = {
+            word for word in self.words if looks_missing(word) and word.casefold() not in taken
+        }
+        texts, places, _ = table.distinct(place)
+        marked = np.take([text in marks for text in texts], places[self.rows])
+        stray = "is not a number, in a column of numbers. Mend it"
+        if marks and not cure:
+            flags = [("--missing", word) for word in self.words if word in marks]
+            text = f"{stray}, or pass --missing {quoted(flags[0][1])} if it marks a missing cell"
+            table.found.fault(f"{_where(table, self.rows[marked], place)} {text}", *flags)
+        if not len(rows := self.rows[~marked]):
+            return
+        if is_number(word := table.cell(rows[0], place)) and unit_of(word) not in ("", self.unit):
+            others = "its numbers in training" if not training else "the others"
+            text = f"is not a number like {others}, which have {self.unit or 'no sign'}"
+            text = f"{text}. Write it in their unit, without the {unit_of(word)}"
+        else:
+            text = stray + f", or pass --categorical {table.title(place)} for categories" * training
+            text += f", or --drop {table.title(place)} if it is an ID" * bool(cure)
+            text += "; if this line is the real header, pass --skip N" * int(rows[0] == 0)
+        table.found.fault(f"{_where(table, rows, place)} {text}", *cure)
+
+    def _check_unit(self, training: bool) -> None:
+        """Beside 15%, a bare 0.15 may be the same or a hundredth of it. Zero is zero either way."""
+        table, place, sized = self._table, self.place, np.flatnonzero(abs(self.values) > 0)
+        signed = np.isin(sized, self._signed)
+        if len(sized) and not signed.any() and not training:
+            text = f"had {self.unit!r} in training, and has none here"
+            cell = table.cell(sized[0], place)
+            table.note(
+                place, f"{text}: {quoted(cell)} is read as {cell}{self.unit}. Is that meant?"
+            )
+        elif self.unit in _PARTS and signed.any() and not signed.all():
+            bare, full = (_where(table, sized[rows], place) for rows in (~signed, signed))
+            table.found.fault(f"{bare} has no {self.unit!r}, unlike {full}. Write them all one way")
 
 
 def _plain_numbers(table: Table, place: int, decimal: str) -> np.ndarray | None:

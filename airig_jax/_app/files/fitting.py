@@ -17,10 +17,17 @@ _Read = tuple[Column, np.ndarray]
 _LABEL_NAME = re.compile(r"(?i)(.*[ _.-])?(label|target|outcome)s?|class|y|diagnosis|survived")
 _ID_NAME = re.compile(r"(?i:(.*[ _.-])?id([ _.-].*)?|index|row.?(no|number))|.*[a-z\d](Id|ID)")
 _INDEX_NAME = re.compile(r"(Unnamed: 0(\.\d+)?)?")  # what pandas and R call their row names
-_DISGUISES = {
-    "dates or times": r"\d{1,4}[-/. ](\d\d?|\w{3,9})[-/. ]\d.*|\d{4}-\d\d|\d+:\d\d.*|\w+ \d+, \d+",
-    "numbers with a unit": r"[^\w\s][-+]?[\d.,]+\W?|[-+]?[\d.,]+ ?\D{0,12}|[A-Z]{3} ?[\d.,]+",
-}
+_MONTH = r"[-/. ](\d\d?|[^\W\d]{3,9})[-/. ]"
+_DATE = re.compile(
+    rf"([12]\d{{3}}{_MONTH}\d\d?|\d\d?{_MONTH}([12]\d)?\d\d)(\D.*)?|[12]\d{{3}}-[01]\d|"
+    r"\d+:\d\d.*|\w+ \d+, \d+"
+)
+_AMOUNT = re.compile(
+    r"(?P<before>[^\w\s#]|[A-Z]{3} |[A-Z]{3}(?=\d+[.,])|USD|EUR|GBP|)"
+    r"[-+]?(?!0\d)[\d.,]+ ?(?P<after>(?![-_][A-Z])\D{0,12})"
+)
+_FEW_UNITS = 5  # more than these, and the letters are part of a code
+_FEW_STRAYS = 3
 
 
 def fit_table(table: Table, reading: Reading) -> Dataset:
@@ -53,7 +60,8 @@ def fit_table(table: Table, reading: Reading) -> Dataset:
         table.note(other, f"{text}: if so, pass --label {table.title(other)}")
     for at in (ids := [column.position for column, v in read if _is_id(table, column, v)]):
         table.note(at, f"looks like an ID but is used: --drop {table.title(at)} leaves it out")
-        if found.faults and len(ids) < len(read):
+        # A column of years counts the rows too.
+        if found.faults and len(ids) < len(read) and _ID_NAME.fullmatch(table.names[at]):
             found.fault(found.notices[-1], table.flag("--drop", at))
     if not read:
         raise InputError("no column is left to serve as a feature")
@@ -95,8 +103,11 @@ def _fit(table: Table, decimal: str, classes: tuple[str, ...], place: int) -> _R
     # Words must outnumber numbers, in cells and in variety, or they count as strays.
     if len(read.rows) > len(numbers) and len(read.words) >= len(np.unique(numbers)):
         return _categories(table, place, False)
-    mend = "--drop" if read.words and _is_too_varied(table, place) else "--categorical"
-    values = read.checked(classes, [table.flag(mend, place)])
+    # Such as ticket numbers, of which only some have letters. Other strays may be measurements.
+    codes = [word for word in read.words if re.fullmatch(r"(?a)[A-Z][\w./ -]*\d{2}", word)]
+    is_id = len(codes) > max(_FEW_STRAYS, len(read.words) / 2) and not np.any(numbers % 1)
+    is_id = is_id and _is_too_varied(table, place) and not _disguise(table, place, codes)
+    values = read.checked(classes, True, *[table.flag("--drop", place)] * is_id)
     if read.unit:
         table.note(place, f"is read as numbers, without their {read.unit!r}")
     span, mean = (numbers.min(), numbers.max()), np.nanmean(values) if gaps.any() else values.mean()
@@ -111,15 +122,28 @@ def _is_too_varied(table: Table, place: int) -> bool:
     return bool(named or (texts >= 10 and texts > 0.9 * rows) or texts > max(100, rows / 2))
 
 
+def _disguise(table: Table, place: int, words: list[str]) -> str:
+    """What most of the words are, if they have an order."""
+    if _ID_NAME.fullmatch(table.names[place]):
+        return ""
+    if 2 * sum(map(bool, map(_DATE.fullmatch, words))) > len(words):
+        return "dates or times"
+    units = [match.group("before", "after") for match in map(_AMOUNT.fullmatch, words) if match]
+    shared = sum(count for _, count in Counter(units).most_common(_FEW_UNITS))
+    return "numbers with a unit" * (
+        2 * shared > len(words) and len({*units}) <= max(1, len(units) / 2)
+    )
+
+
 def _categories(table: Table, place: int, forced: bool) -> _Read | None:
     texts = ["" if table.options.is_missing(text) else text for text in table.distinct(place).texts]
     spellings, words = {text.casefold(): text for text in texts[::-1]}, [*filter(None, texts)]
-    fits = {kind: sum(bool(re.fullmatch(p, w)) for w in words) for kind, p in _DISGUISES.items()}
-    title, kinds = table.title(place), [kind for kind in fits if 2 * fits[kind] > len(words)]
-    what = kinds and f"holds {kinds[0]} ({listed(words[:3])}), whose order one-hot encoding loses"
+    title, kind = table.title(place), _disguise(table, place, words)
+    what = kind and f"holds {kind} ({listed(words[:3])}), whose order one-hot encoding loses"
     if not forced and _is_too_varied(table, place):
         text = f"column {title} {what or 'looks like an ID'}; it has {len(words)} different texts"
-        advice = f"Pass --drop {title} to leave it out, or --categorical {title} to encode it"
+        advice = "Write them as plain numbers, or pass" if kind else "Pass"
+        advice += f" --drop {title} to leave it out, or --categorical {title} to encode it"
         table.found.fault(f"{text}. {advice}", table.flag("--drop", place))
         return None
     if what and not forced:

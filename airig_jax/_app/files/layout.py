@@ -73,6 +73,11 @@ def _usual_width(rows: Sequence[list[str]]) -> int:
     return max((width > 1, count, width) for width, count in Counter(map(len, rows)).items())[2]
 
 
+def row_key(cells: Iterable[str]) -> tuple[str, ...]:
+    """A row's texts, as rows are compared."""
+    return tuple(text.casefold() for text in map(clean, cells) if text)
+
+
 class Layout:
     """The `header`, if any, the `first_line` of data, and its `width`. A row has `needed` cells."""
 
@@ -82,6 +87,8 @@ class Layout:
             raise InputError("it has no data rows")
         self._lines = [line for line, _, _ in split]
         self._rows = [[*map(clean, cells)] for _, cells, _ in split]
+        first: dict[tuple[str, ...], int] = {}
+        self._firsts = [first.setdefault(row_key(row), at) for at, row in enumerate(self._rows)]
         self._options, self._known, table = source.options, known, known and known.table
         self._names = {name.casefold() for name in table.names if name} if table else set()
         categories = (column.categories or () for column in (table.columns if table else ()))
@@ -110,6 +117,9 @@ class Layout:
             raise InputError(f"line {line} has {len(names)} names, for rows of {self.width} cells")
         self.header = (names + [""] * self.width)[: self.width] if named else None
         self.first_line = next_line if named else line
+        # Joined files repeat these rows. One of numbers alone could be data.
+        above = map(row_key, self._rows[: start + 1] if named else [])
+        self.headings = {row for row in above if not all(map(is_number, row))}
 
     def _start(self) -> int:
         """The first row below any titles."""
@@ -167,8 +177,11 @@ class Layout:
         return (telling and 2 * len(hits) > len(filled)) or whole
 
     def below(self, at: int, place: int) -> list[str]:
-        """The cells under a row that are not missing."""
-        cells = (row[place] for row in self._rows[at + 1 :] if place < len(row))
+        """The cells under a row that are not missing, nor in a copy of that row."""
+        rows = zip(self._rows[at + 1 :], self._firsts[at + 1 :], strict=True)
+        cells = (
+            row[place] for row, first in rows if first != self._firsts[at] and place < len(row)
+        )
         return [cell for cell in cells if not self._options.is_missing(cell)]
 
     def _evidence(self, at: int) -> Counter[str]:
@@ -199,7 +212,8 @@ class Layout:
         if numbers:
             doubt = counted and (kinds["over fractions"] or (counted >= 4 and not self._known))
             return None if doubt else False
-        if recur >= kinds["new"] or (self._known and recur):
+        common = 5 * (self._firsts.count(self._firsts[at]) - 1) > len(self._rows)  # for a header
+        if recur >= kinds["new"] or (self._known and recur) or common:
             return False
         return None if recur or (self._known and self._rows[at + 1 :]) else True
 

@@ -21,9 +21,9 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow
 
 from . import limits
-from .cells import clean, finder
+from .cells import clean, finder, is_number
 from .labels import Texts
-from .layout import Layout, find_dialect
+from .layout import Layout, find_dialect, row_key
 from .messages import InputError, listed, quoted
 from .schema import Encoding
 from .source import Source
@@ -78,7 +78,7 @@ class Table:
         if os.path.getsize(source.path) > limits.MAX_DENSE_CELLS:
             rows = sum(not line.isspace() for line in source.lines(layout.first_line))
             limits.check(rows * layout.width, limits.MAX_DENSE_CELLS, "cells")
-        self._parse = partial(self._as_it_is, source, layout.first_line)
+        self._parse = partial(self._as_it_is, source, layout)
         self._rewrite = partial(self._rewritten, source, layout)
         self._read(plain)
 
@@ -96,12 +96,15 @@ class Table:
                         return
         raise InputError("it has no data rows")
 
-    def _as_it_is(self, source: Source, first: int, types: dict[str, str]) -> pa.Table:
+    def _as_it_is(self, source: Source, layout: Layout, types: dict[str, str]) -> pa.Table:
+        first = layout.first_line
         (delimiter, quote), file = self.dialect, pa.OSFile(os.fsencode(source.path))
         table = parse(file, types, self.dialect, encoding=source.encoding, skip_rows=first - 1)
         odd = (holds(c, m) for c in table if c.type == "string" for m in (*_STRAYS, f" {quote}"))
         if any(odd) or (delimiter == " " and any(map(_has_gap, table))):
             raise ValueError("Arrow may have read some cell otherwise than csv would")
+        if _may_repeat(layout.header or [], table):
+            raise ValueError("a row may be a header")
         kept, blank = np.ones(len(table), bool), f"{delimiter}{quote} \t\n"
         if all(map(_has_gap, table.columns[::-1])):
             kept = np.array([bool(line.lstrip(blank)) for line in source.lines(first)], bool)
@@ -114,12 +117,21 @@ class Table:
         text = io.TextIOWrapper(io.BytesIO(), "utf-8", newline="")
         self.lines, self.empty_lines = [], []
         write, longest = csv.writer(text, quoting=csv.QUOTE_ALL).writerow, 2**20
+        names, repeats = row_key(layout.header or []), []
+        openings = {*names, *(row[0] for row in layout.headings)} if layout.headings else ()
         for line, cells, after in self.dialect.rows(source.lines(first), first):
             broken = (cell for cell in cells if "\n" in cell.rstrip())
             if after > line + 1 and any(cell.count(mark) >= max(1, width - 1) for cell in broken):
                 raise InputError(f"line {line}: a quote is left open, up to line {after - 1}")
-            if not any(map(str.strip, cells)):
+            opening = next(filter(str.strip, cells), "")
+            key = row_key(cells) if clean(opening).casefold() in openings else ()
+            if not opening:
                 self.empty_lines.append(line)
+            elif key in layout.headings:
+                repeats.append(line)
+            elif len(key) == len(names) > 2 and sorted(key) == sorted(names):
+                fault = "names the columns in another order: give the joined files the same order"
+                self.found.fault(f"line {line} {fault}")
             elif len(cells) < layout.needed or any(map(str.strip, cells[width:])):
                 self.found.fault(
                     f"line {line} has {len(cells)} cell(s) where other rows have {width}: "
@@ -129,6 +141,10 @@ class Table:
             else:
                 longest = max(longest, write((cells + [""] * width)[:width]))
                 self.lines.append(line)
+        if repeats:
+            self.found.notices.append(
+                f"skipped line {listed(repeats)}, where the header is repeated"
+            )
         data = pa.py_buffer(text.detach().getvalue())
         return lambda types: parse(data, types, (",", '"'), block_size=4 * longest)
 
@@ -173,6 +189,15 @@ class Table:
             return int(wanted) - 1
         names = f"are {listed(self.names, 20)}" if self.has_header else "have no names"
         raise InputError(f"{flag} {quoted(wanted)} matches no column: they {names} (1 to {width})")
+
+
+def _may_repeat(header: list[str], table: pa.Table) -> bool:
+    """Whether the first column that has a word for a name also holds one of the names."""
+    words = [place for place, name in enumerate(header) if name and not is_number(name)][:200]
+    if not words or (cells := table.column(words[0])).type != "string":
+        return False
+    pattern = rf"^\s*({'|'.join(re.escape(header[place]) for place in words)})\s*$"
+    return pc.any(pc.match_substring_regex(cells, pattern, ignore_case=True)).as_py()
 
 
 def _has_gap(cells: pa.ChunkedArray) -> bool:
