@@ -9,8 +9,9 @@ import pytest
 FLAGS = "--xla_disable_hlo_passes=tree_reduction_rewriter"
 if jax.__version_info__ < (0, 11):  # later releases abort on this flag
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", FLAGS)
-jax.config.update("jax_disable_most_optimizations", True)
+if not os.environ.get("AIRIG_TEST_OPTIMISED"):  # as users compile
+    os.environ.setdefault("XLA_FLAGS", FLAGS)
+    jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)

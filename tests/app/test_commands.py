@@ -149,7 +149,9 @@ def test_tune_marks_the_least_objective(airig):
 
 @pytest.mark.parametrize("curve", [[[0, 5.0]], [[0, np.inf], [1, np.nan]], [[0, 2.0], [3, 2.0]]])
 def test_a_curve_with_nothing_to_show_is_still_drawn(curve):
-    plots.save("plot.png", plots.convergence(np.array(curve), "title"))
+    plots.save(
+        "plot.png", plots.training(np.array(curve), np.zeros((2, 1)), np.arange(2), "ab", "")
+    )
     assert Path("plot.png").stat().st_size
 
 

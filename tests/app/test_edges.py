@@ -118,7 +118,9 @@ def test_a_plot_that_fails_halfway_leaves_the_earlier_one(monkeypatch):
     Path("p.png").write_text("earlier")
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", half)
     with pytest.raises(ValueError, match="No space"):
-        plots.save("p.png", plots.convergence(np.ones((2, 2)), ""))
+        plots.save(
+            "p.png", plots.training(np.ones((2, 2)), np.ones((2, 1)), np.arange(2), "ab", "")
+        )
     assert Path("p.png").read_text() == "earlier"
 
 

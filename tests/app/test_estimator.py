@@ -20,6 +20,7 @@ SIGNS = np.where(X @ [1, -1, 2, 0, 0] + rng.normal(size=121) > 7, 1, -1)
 WORDS = np.where(SIGNS > 0, "spam", "ham")
 
 
+@pytest.mark.filterwarnings("ignore:.*commonest class")  # some checks fit noise
 @parametrize_with_checks([SVC()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

@@ -49,7 +49,7 @@ def _add_svm(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--test", metavar="FILE", help="also report the accuracy on this file")
     add("--model", metavar="OUT", help="save the model, for airig predict")
-    add("--plot", metavar="OUT", help="draw the convergence, as .png, .pdf or .svg")
+    add("--plot", metavar="OUT", help="draw the convergence and the scores, as .png, .pdf or .svg")
     add = parser.add_argument_group("solving").add_argument
     add(
         "--method",

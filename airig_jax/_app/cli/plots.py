@@ -1,35 +1,70 @@
-"""The convergence plot of `airig svm`, and the heat map of `airig tune`."""
+"""The picture of `airig svm`, and the heat map of `airig tune`."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from ..._storage.archive import atomic_write
 from ..files.messages import blaming, printable
 
-_LONGEST_TITLE = 80
+_LONGEST_TITLE, _LONGEST_NAME, _MOST_COLOURS = 80, 24, 10
 _EXCESS_RANGE = 1e-3, 1e1  # of the heat map's colours
 
 
-def convergence(curve: np.ndarray, title: str) -> Figure:
-    """The objective at each epoch of `curve`, and how far that is above the lowest."""
-    epochs, objectives = curve[np.isfinite(curve[:, 1]) & (curve[:, 1] > 0)].T
-    excess = objectives / objectives.min(initial=np.inf) - 1
-    above = excess > 1e-12  # any less is rounding
-    figure = _titled(title, (9, 3.8))
-    left, right = figure.subplots(1, 2, sharex=True)
-    left.plot(epochs, objectives, marker=".")
-    left.set(ylabel="objective", yscale="log" if (excess > 10).any() else "linear")
-    right.plot(epochs[above], excess[above], marker=".")
-    right.set(ylabel="objective / lowest − 1", yscale="log" if above.any() else "linear")
-    for axes in (left, right):
-        axes.set_xlabel("epoch")
-        axes.grid(alpha=0.25)
+def training(
+    curve: np.ndarray, scores: np.ndarray, labels: np.ndarray, classes: Sequence[str], title: str
+) -> Figure:
+    """How the objective fell along `curve`, and how well the `scores` part the classes."""
+    figure = _titled(title, (10, 4))
+    left, right = figure.subplots(1, 2)
+    _convergence(left, curve)
+    _separation(right, scores, labels, classes)
     return figure
+
+
+def _convergence(axes: Axes, curve: np.ndarray) -> None:
+    epochs, objectives = curve[np.isfinite(curve[:, 1]) & (curve[:, 1] > 0)].T
+    lowest = objectives.min(initial=np.inf)
+    excess = objectives / lowest - 1
+    above = excess > 1e-12  # any less is rounding
+    if above.sum() > 2:
+        axes.semilogy(epochs[above], excess[above], marker=".")
+        axes.set_ylabel("objective / lowest − 1")
+    else:  # too short a run for a logarithm to show anything
+        axes.plot(epochs, objectives, marker=".")
+        axes.set_ylabel("objective")
+    axes.set_title(f"The objective falls to {lowest:.6g}", fontsize=10)
+    axes.set_xlabel("epoch (pass over the data)")
+    axes.grid(alpha=0.25)
+
+
+def _separation(axes: Axes, scores: np.ndarray, labels: np.ndarray, classes: Sequence[str]) -> None:
+    if scores.shape[1] == 1:
+        values, name = scores[:, 0], "score; the margin is shaded"
+        axes.axvspan(-1, 1, color="0.92", zorder=0)
+    else:
+        own = labels[:, None] == np.arange(len(classes))
+        values = scores[own] - scores.max(axis=1, where=~own, initial=-np.inf)
+        name = "own class's score − best other; right if above 0"
+    # A few far rows would squeeze the rest into one bar, so the end bars hold them.
+    values = np.clip(values, *np.quantile(values, [0.02, 0.98]))
+    edges = np.histogram_bin_edges(np.r_[values, -1, 1], 50)
+    shown = np.sort(np.argsort(-np.bincount(labels), kind="stable")[:_MOST_COLOURS])
+    bars = [axes.hist(values[labels == each], edges, alpha=0.6)[2] for each in shown]
+    names = [printable(classes[each])[:_LONGEST_NAME] for each in shown]
+    legend = axes.legend(bars, [""] * len(bars), fontsize=9)
+    for text, label in zip(legend.get_texts(), names, strict=True):
+        text.set(text=label, parse_math=False, usetex=False)
+    axes.axvline(0, color="black", linewidth=1)
+    which = "each class" if len(shown) == len(classes) else f"the {len(shown)} commonest classes"
+    axes.set_title(f"The training rows of {which}", fontsize=10)
+    axes.set(xlabel=name, ylabel="rows")
 
 
 def heat_map(

@@ -41,7 +41,7 @@ def execute(args: argparse.Namespace) -> int:
         outcome = train(data, args)
     report, failures = _report(args, outcome, data, test), [*outcome.failures]
     try:
-        failures += _write_files(args, outcome, report)
+        failures += _write_files(args, outcome, data, report)
     finally:
         print(as_json(report) if args.json else _summary(args, report, data, test))
     if failures:
@@ -77,14 +77,17 @@ def _report(
     return report
 
 
-def _write_files(args: argparse.Namespace, outcome: Outcome, report: dict[str, Any]) -> list[str]:
+def _write_files(
+    args: argparse.Namespace, outcome: Outcome, data: Dataset, report: dict[str, Any]
+) -> list[str]:
     """Write each output, whatever becomes of the others, and say which failed."""
 
     def plot(path: str) -> None:
         from . import plots  # slow to import
 
         title = f"{source_name(args)}, C = {args.C:g}: {outcome.status.name}"
-        plots.save(path, plots.convergence(outcome.curve, title))
+        scores, classes = outcome.model.scores(data.features), data.encoding.classes
+        plots.save(path, plots.training(outcome.curve, scores, data.labels, classes, title))
 
     in_time = outcome.seconds < (args.time_limit or math.inf)
     cancelled = outcome.status is Status.INTERRUPTED and in_time
