@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Packages are installed without bytecode, and each of the tests' processes would compile them anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint wheel-test newest-test
+.PHONY: demo test lint wheel-test newest-test lowest-test optimised-test
 
 demo: .venv/runtime.stamp
 	$(BIN)/airig svm
@@ -27,6 +27,17 @@ wheel-test: .venv/dev.stamp
 # A short subset on the newest JAX, which may need a newer Python than $(PYTHON).
 newest-test:
 	.ci/newest-jax
+
+# A short subset on the lowest versions that pyproject.toml allows.
+lowest-test:
+	PYTHON=$(PYTHON) .ci/lowest
+
+# A short subset compiled as users compile it; the other tests turn XLA's optimisations off.
+optimised-test: .venv/dev.stamp
+	AIRIG_TEST_OPTIMISED=1 $(BIN)/pytest -q -p no:cacheprovider \
+		tests/test_promises.py::test_a_program_gives_the_same_numbers \
+		tests/app/test_commands.py::test_default_data_reaches_the_optimum \
+		tests/kinks/test_problems.py::test_a_penalty_on_least_squares
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

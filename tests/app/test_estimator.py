@@ -100,6 +100,7 @@ def test_features_that_stay_sparse_keep_their_objective():
     assert objective(b) <= result.objective < 0.3 * len(X)
 
 
+@pytest.mark.filterwarnings("ignore:.*commonest class")
 def test_a_grid_search_compiles_nothing_new(compilations):
     SVC().fit(X[:50, :2], WORDS[:50])
     compilations.clear()
@@ -117,6 +118,7 @@ def test_large_folds_share_a_shape():
     assert shapes(6666) == shapes(6667) != shapes(9000)
 
 
+@pytest.mark.filterwarnings("ignore:.*commonest class")
 def test_an_unsolved_fit_warns():
     with pytest.warns(ConvergenceWarning, match="MAX_EPOCHS"):
         SVC(max_iter=1).fit(X, WORDS)

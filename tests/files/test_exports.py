@@ -120,7 +120,7 @@ def test_joined_files_are_read_as_one(write, header, again, rows):
     for data in read_training(path), read_encoded(path, whole.encoding):
         np.testing.assert_array_equal(data.features, whole.features)
         np.testing.assert_array_equal(data.labels, whole.labels)
-        assert data.encoding.classes == ("a", "b") and "header is repeated" in data.notices[-1]
+        assert data.encoding.classes == ("a", "b") and "header is repeated" in str(data.notices)
 
 
 @pytest.mark.parametrize("rows", [NUMBERS, WORDS], ids=["numbers", "words"])

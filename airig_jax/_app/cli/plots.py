@@ -53,7 +53,8 @@ def _separation(axes: Axes, scores: np.ndarray, labels: np.ndarray, classes: Seq
         values = scores[own] - scores.max(axis=1, where=~own, initial=-np.inf)
         name = "own class's score − best other; right if above 0"
     # A few far rows would squeeze the rest into one bar, so the end bars hold them.
-    values = np.clip(values, *np.quantile(values, [0.02, 0.98]))
+    low, high = np.quantile(values, [0.02, 0.98])
+    values = np.clip(values, min(low, -2), max(high, 2))
     edges = np.histogram_bin_edges(np.r_[values, -1, 1], 50)
     shown = np.sort(np.argsort(-np.bincount(labels), kind="stable")[:_MOST_COLOURS])
     bars = [axes.hist(values[labels == each], edges, alpha=0.6)[2] for each in shown]
@@ -63,7 +64,7 @@ def _separation(axes: Axes, scores: np.ndarray, labels: np.ndarray, classes: Seq
         text.set(text=label, parse_math=False, usetex=False)
     axes.axvline(0, color="black", linewidth=1)
     which = "each class" if len(shown) == len(classes) else f"the {len(shown)} commonest classes"
-    axes.set_title(f"The training rows of {which}", fontsize=10)
+    axes.set_title(f"Training rows of {which}; the end bars hold any beyond", fontsize=10)
     axes.set(xlabel=name, ylabel="rows")
 
 

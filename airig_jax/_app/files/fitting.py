@@ -17,9 +17,9 @@ _Read = tuple[Column, np.ndarray]
 _LABEL_NAME = re.compile(r"(?i)(.*[ _.-])?(label|target|outcome)s?|class|y|diagnosis|survived")
 _ID_NAME = re.compile(r"(?i:(.*[ _.-])?id([ _.-].*)?|index|row.?(no|number))|.*[a-z\d](Id|ID)")
 _INDEX_NAME = re.compile(r"(Unnamed: 0(\.\d+)?)?")  # what pandas and R call their row names
-_MONTH = r"[-/. ](\d\d?|[^\W\d]{3,9})[-/. ]"
+_YEAR, _MONTH = r"(1[89]|20)\d\d", r"[-/. ](\d\d?|[^\W\d]{3,9})[-/. ]"
 _DATE = re.compile(
-    rf"([12]\d{{3}}{_MONTH}\d\d?|\d\d?{_MONTH}([12]\d)?\d\d)(\D.*)?|[12]\d{{3}}-[01]\d|"
+    rf"({_YEAR}{_MONTH}\d\d?|\d\d?{_MONTH}({_YEAR}|\d\d))(\D.*)?|{_YEAR}-[01]\d|"
     r"\d+:\d\d.*|\w+ \d+, \d+"
 )
 _AMOUNT = re.compile(
