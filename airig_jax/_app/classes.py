@@ -35,7 +35,7 @@ def without_ties(
     # A small C makes all differences of scores small.
     step = min(_STEP, _ALL_STEPS / len(classes)) * min(spread or 1, 1)
     order = np.argsort(-shares, kind="stable")
-    flat = order[~weights.any(axis=1)[order]]
+    flat = order[~weights[order].any(axis=1)]
     if len(flat) or _race(features, weights, intercepts, classes)[2].min() < step:
         intercepts[order] -= step * classes
     if len(flat):

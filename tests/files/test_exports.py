@@ -124,10 +124,11 @@ def test_joined_files_are_read_as_one(write, header, again, rows):
 
 
 @pytest.mark.parametrize("rows", [NUMBERS, WORDS], ids=["numbers", "words"])
-def test_joined_files_in_different_orders_are_refused(write, rows):
-    path = write("u,v,y\n" + rows + "v,u,y\n" + rows)
+@pytest.mark.parametrize("again", ["v,u,y\n", "u,w,y\n"])
+def test_joined_files_with_different_headers_are_refused(write, rows, again):
+    path = write("u,v,y\n" + rows + again + rows)
     message, flags = refusal(read_training, path, ReadOptions(header=True))
-    assert "line 8 names the columns in another order" in message and not flags
+    assert "line 8 has other column names" in message and not flags
 
 
 def test_a_first_row_that_often_recurs_is_data(write):

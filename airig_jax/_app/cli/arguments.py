@@ -102,7 +102,7 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         help="LIBSVM, CSV or TSV, with labels (default: scikit-learn's breast-cancer data)",
     )
     add("--C", type=_positive, default=1.0, help="the price of a unit of hinge loss (default: 1)")
-    add("--standardize", action="store_true", help="give each feature mean 0 and variance 1")
+    add("--standardize", action="store_true", help="scale each feature to variance 1")
     add("--json", action="store_true", help="print one JSON object")
     add("--no-cache", action="store_true", help="neither keep nor reuse compiled programs")
 

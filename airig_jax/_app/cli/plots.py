@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -55,9 +56,9 @@ def _separation(axes: Axes, scores: np.ndarray, labels: np.ndarray, classes: Seq
     # A few far rows would squeeze the rest into one bar, so the end bars hold them.
     low, high = np.quantile(values, [0.02, 0.98])
     values = np.clip(values, min(low, -2), max(high, 2))
-    edges = np.histogram_bin_edges(np.r_[values, -1, 1], 50)
+    edges = np.histogram_bin_edges(np.r_[values, -1, 1], 50).tolist()
     shown = np.sort(np.argsort(-np.bincount(labels), kind="stable")[:_MOST_COLOURS])
-    bars = [axes.hist(values[labels == each], edges, alpha=0.6)[2] for each in shown]
+    bars: Any = [axes.hist(values[labels == each], edges, alpha=0.6)[2] for each in shown]
     names = [printable(classes[each])[:_LONGEST_NAME] for each in shown]
     legend = axes.legend(bars, [""] * len(bars), fontsize=9)
     for text, label in zip(legend.get_texts(), names, strict=True):

@@ -59,7 +59,7 @@ def fit_table(table: Table, reading: Reading) -> Dataset:
             return fit_table(table, reading)
         table.note(other, f"{text}: if so, pass --label {table.title(other)}")
     for at in (ids := [column.position for column, v in read if _is_id(table, column, v)]):
-        table.note(at, f"looks like an ID but is used: --drop {table.title(at)} leaves it out")
+        table.note(at, f"looks like an ID but is used: --drop {table.title(at)} omits it")
         # A column of years counts the rows too.
         if found.faults and len(ids) < len(read) and _ID_NAME.fullmatch(table.names[at]):
             found.fault(found.notices[-1], table.flag("--drop", at))

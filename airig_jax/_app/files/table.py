@@ -129,8 +129,8 @@ class Table:
                 self.empty_lines.append(line)
             elif key in layout.headings:
                 repeats.append(line)
-            elif len(key) == len(names) > 2 and sorted(key) == sorted(names):
-                fault = "names the columns in another order: give the joined files the same order"
+            elif key and _is_other_header(key, names):
+                fault = "has other column names, or another order: give joined files one header"
                 self.found.fault(f"line {line} {fault}")
             elif len(cells) < layout.needed or any(map(str.strip, cells[width:])):
                 self.found.fault(
@@ -198,6 +198,12 @@ def _may_repeat(header: list[str], table: pa.Table) -> bool:
         return False
     pattern = rf"^\s*({'|'.join(re.escape(header[place]) for place in words)})\s*$"
     return pc.any(pc.match_substring_regex(cells, pattern, ignore_case=True)).as_py()
+
+
+def _is_other_header(row: tuple[str, ...], names: tuple[str, ...]) -> bool:
+    """Most of the names, and the last: a basket's cells may spell theirs, but not the label's."""
+    shared = {name for name in {*row} & {*names} if not is_number(name)}
+    return 2 * len(shared) > len(names) > 2 and names[-1] in shared
 
 
 def _has_gap(cells: pa.ChunkedArray) -> bool:
