@@ -20,6 +20,7 @@ SIGNS = np.where(X @ [1, -1, 2, 0, 0] + rng.normal(size=121) > 7, 1, -1)
 WORDS = np.where(SIGNS > 0, "spam", "ham")
 
 
+@pytest.mark.filterwarnings("ignore:.*commonest class")  # some checks fit noise
 @parametrize_with_checks([SVC()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -99,6 +100,7 @@ def test_features_that_stay_sparse_keep_their_objective():
     assert objective(b) <= result.objective < 0.3 * len(X)
 
 
+@pytest.mark.filterwarnings("ignore:.*commonest class")
 def test_a_grid_search_compiles_nothing_new(compilations):
     SVC().fit(X[:50, :2], WORDS[:50])
     compilations.clear()
@@ -116,6 +118,7 @@ def test_large_folds_share_a_shape():
     assert shapes(6666) == shapes(6667) != shapes(9000)
 
 
+@pytest.mark.filterwarnings("ignore:.*commonest class")
 def test_an_unsolved_fit_warns():
     with pytest.warns(ConvergenceWarning, match="MAX_EPOCHS"):
         SVC(max_iter=1).fit(X, WORDS)

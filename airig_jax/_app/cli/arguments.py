@@ -49,7 +49,7 @@ def _add_svm(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--test", metavar="FILE", help="also report the accuracy on this file")
     add("--model", metavar="OUT", help="save the model, for airig predict")
-    add("--plot", metavar="OUT", help="draw the convergence, as .png, .pdf or .svg")
+    add("--plot", metavar="OUT", help="draw the convergence and the scores, as .png, .pdf or .svg")
     add = parser.add_argument_group("solving").add_argument
     add(
         "--method",
@@ -102,7 +102,7 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         help="LIBSVM, CSV or TSV, with labels (default: scikit-learn's breast-cancer data)",
     )
     add("--C", type=_positive, default=1.0, help="the price of a unit of hinge loss (default: 1)")
-    add("--standardize", action="store_true", help="give each feature mean 0 and variance 1")
+    add("--standardize", action="store_true", help="scale each feature to variance 1")
     add("--json", action="store_true", help="print one JSON object")
     add("--no-cache", action="store_true", help="neither keep nor reuse compiled programs")
 
