@@ -26,7 +26,7 @@ def first_path(state: State, scales: Scales) -> Path:
         price=scales.force * where(least, state.path.price, 1 / scales.distance),
         damping=number(constants.FIRST_DAMPING),
         margin=number(0),
-        primal=number(np.inf),
+        primal=np.finfo(number).max,
         drop_gap=where(warm, 1 / constants.LATER_DROP, number(1)),
         off_centre=np.int32(0),
     )

@@ -1,9 +1,11 @@
 """`solve`: a checked answer with nothing to tune."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._problem.bound import BoundProblem
@@ -16,11 +18,12 @@ from .._problem.trees import (
     as_floats,
     cast_floats,
     dtype_of,
+    replace,
     require,
     require_count,
     require_like,
 )
-from .._tracing.context import on_host
+from .._tracing.context import on_host, own_infinities, own_transfers
 from . import host
 from .compiler import is_on_one_cpu
 from .constants import DEFAULT_TOL
@@ -31,7 +34,25 @@ from .state import Settings, SolveState, State, opened
 from .systems.plan import plan_for
 from .verdicts.affinity import check_equalities
 
+P = ParamSpec("P")
 
+
+def _in_any_debugging_mode(fn: Callable[P, Result]) -> Callable[P, Result]:
+    @functools.wraps(fn)
+    def call(*args: P.args, **kwargs: P.kwargs) -> Result:
+        with own_transfers(), own_infinities():
+            result = fn(*args, **kwargs)
+        if not (jax.debug_nans.value or jax.debug_infs.value):
+            return result
+        # These mark empty slots with NaN and ∞, which a `jit` that returned them would report.
+        with own_transfers(), own_infinities():
+            history, state = jax.tree.map(jnp.nan_to_num, (result.history, result.state))
+        return replace(result, history=history, state=state)
+
+    return call
+
+
+@_in_any_debugging_mode
 @apart_from_callers_mesh
 def solve(
     problem: Problem,

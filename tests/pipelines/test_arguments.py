@@ -49,7 +49,7 @@ def test_a_record_draws_from_its_own_key_on_any_device(kind):
     assert found == pytest.approx(np.abs(draws).sum())
 
 
-@pytest.mark.parametrize("kind", ["raw"])
+@pytest.mark.parametrize("kind", ["typed", "raw"])
 def test_random_indices_leave_a_long_problem_sparse(kind):
     key = KEYS[kind](0)
 

@@ -38,3 +38,11 @@ def test_run_tune_and_constrained(mode):
 def test_debug_nans_still_reports_a_nan_in_the_result_of_run():
     with jax.debug_nans(), pytest.raises(FloatingPointError):
         airig.run(Problem(Cost(jnp.log)), -1.0, airig.AIRIG(), 0)
+
+
+def test_solve_leaks_no_tracer():
+    def answer(c):
+        return airig.solve(Problem(Cost(lambda x: (x - c) ** 2 + jnp.abs(x))), jnp.zeros(2)).x
+
+    with jax.checking_leaks():
+        np.testing.assert_allclose(jax.jit(answer)(2.0), 1.5, atol=1e-5)

@@ -33,7 +33,7 @@ class Member(Kind):
     def tangent(self, z: Array, u: Array) -> tuple[Array, Array]:
         """A true normal to the set, from a projection as far out as z is large."""
         rate = length(u) / positive(length(z))
-        pushed = z + u / positive(rate)
+        pushed = self._project(z) + u / positive(rate)
         nearest = self._project(pushed)
         normal = rate * (pushed - nearest)
         return normal, summed(normal * (z - nearest))

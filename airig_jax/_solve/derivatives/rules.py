@@ -1,7 +1,7 @@
 """`solve` as one pure program, whose derivatives are taken at the solution or at a smoothed one."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from ..._problem.problem import Problem
 from ..._problem.result import Result, Status
 from ..._problem.trees import replace
-from ..._tracing.context import Tracer
+from ..._tracing.context import Tracer, own_infinities
 from ..._tracing.programs import Programs
 from .. import program
 from ..arrays import Arrays
@@ -61,9 +61,11 @@ def _smoothed(
     return programs.call(smoothed_point, state, smoothing, static=(plan,))
 
 
+@own_infinities()
 def _solve_jvp(structure: Any, plan: SystemPlan, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (leaves, *_, smoothing), found = primals, _solve(structure, plan, *primals)
-    state, point = opened(found[0].state), found[1]
+    # The logbook is not needed, and JAX's debugging modes would report its empty slots.
+    state, point = opened(found[0].state)._replace(logbook=cast(Any, None)), found[1]
     if smoothing is not None:
         point = _smoothed(structure, plan, leaves, state, smoothing)
     changes, moved = _tangents(structure, plan, leaves, tangents[0], state, point)
@@ -71,6 +73,7 @@ def _solve_jvp(structure: Any, plan: SystemPlan, primals: Any, tangents: Any) ->
     return found, (replace(still[0], **changes), still[1]._replace(solution=moved))
 
 
+@own_infinities()
 def _smoothed_jvp(structure: Any, plan: SystemPlan, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Only second derivatives need it."""
     point = _smoothed(structure, plan, *primals)
@@ -94,4 +97,6 @@ def _contained_tangents(
     problem: Problem, plan: SystemPlan, moving: dict[int, Array], state: State, point: Point
 ) -> tuple[dict[str, Any], Solution]:
     linear = functools.partial(tangents_at, plan)
-    return contained(point.found, linear, (problem, state, point), moving)
+    # Reverse mode then keeps only the solution until the backward pass, and no factor.
+    whole = jax.checkpoint(contained, prevent_cse=False, static_argnums=1)
+    return whole(point.found, linear, (problem, state, point), moving)

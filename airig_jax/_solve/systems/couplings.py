@@ -15,6 +15,8 @@ from ..._problem.passes import Passes
 from ..._problem.problem import Problem
 from ..._problem.split_term import SplitTerm
 from ..._problem.trees import concrete
+from ..._tracing.context import is_traced, outside_transformations
+from ..._tracing.form import is_key
 from ..._tracing.sparsity import MOST_ENTRIES, Nonzeros, TooDenseError, dependence
 from .. import constants
 from ..merit.kinks import operands
@@ -29,7 +31,9 @@ class Couplings(NamedTuple):
 
 
 def structure_of(leaf: Any) -> Any:
-    """What may be known of an array: the values of indices, and the zeros of a matrix."""
+    """What may be known of an array: the values of indices and keys, and a matrix's zeros."""
+    if is_key(leaf):
+        return None if is_traced(leaf) else leaf
     if not isinstance(getattr(leaf, "dtype", None), np.dtype) or leaf.size > MOST_ENTRIES:
         return None
     array = concrete(leaf)
@@ -42,6 +46,9 @@ def structure_of(leaf: Any) -> Any:
 def digest(structure: Any) -> bytes | None:
     if structure is None:
         return None
+    if is_key(structure):
+        with outside_transformations():
+            structure = jax.device_get(jax.random.key_data(structure))
     array = np.packbits(structure.mask) if isinstance(structure, Nonzeros) else structure
     return hashlib.blake2b(np.ascontiguousarray(array).data).digest()
 

@@ -91,6 +91,7 @@ class _Account(NamedTuple):
     culprits: Any = 0  # Σ u² over the violated rows of the terms
     load: Any = 0  # the squared scaled forces of the terms' corners
     pressure: Any = 0  # and of all constraints
+    remote: Any = 0  # and of rows at an infinite limit, or so far off that they look like one
     rounding: Any = 0  # what the barrier would add to the gap, if β were 1
     corners: Any = 0  # at a finite distance
     away: Any = 0  # the sum of those distances
@@ -141,6 +142,7 @@ def _accounts(
         excess = kind.violation(own.exact)
         worst = excess if excess.shape[-1] == 1 else excess.max(axis=-1, keepdims=True)
         sums |= {"gap": abs(slack) + missed, "margin": paid, "pressure": force}
+        sums |= {"remote": where(counted, 0, force)}
         sums |= {"squares": summed(excess**2), "weight": summed(abs(u))}
         sums |= {"culprits": where(worst > 0, summed((u / unit) ** 2), 0)} if part.term else {}
         accounts.append(_added_up(site.sharded, **sums, violation=worst, distance=worst / steep))
@@ -238,7 +240,7 @@ def certificate(model: Model, state: State, tol: Array) -> Certificate:
         curvature=curvature,
         farkas=Farkas(
             whole.margin,
-            push_norm,
+            push_norm + unit * jnp.sqrt(whole.remote),
             pressure,
             room + norm,
             precision.short_sum * blur,
