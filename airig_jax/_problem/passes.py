@@ -106,7 +106,8 @@ class Passes:
             check_vma=False,
         )(records)
 
-    def _summed(self, fn: Callable[[Block], Any], extra: PyTree) -> tuple[Any, Any]:
+    def summed(self, fn: Callable[[Block], Any], extra: PyTree) -> tuple[Any, Any]:
+        """Run `fn(records) -> (summand, per record)` on each device's records."""
         if self._layout is None:
             return fn(self.records(extra))
         summands, per_record = self.on_devices(fn, extra)
@@ -183,7 +184,7 @@ class Passes:
             chunks = 1 if whole else min(records.size, -(-records.size * needed // most))
             return fn(records) if chunks == 1 else _in_chunks(fn, records, chunks)
 
-        return self._summed(on_device, extra)
+        return self.summed(on_device, extra)
 
     def slopes(self, x: Array, direction: Array) -> Array:
         """Every row's derivative along `direction`."""

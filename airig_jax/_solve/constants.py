@@ -108,6 +108,14 @@ WIDE_BAND = 64
 FORCING_TERM, MOST_PRODUCTS = 0.05, 300
 # They bear no corner that is narrower than this share of a typical distance.
 MATRIX_FREE_WIDTH = 3e-2
+# K is summed over a sample of records with so many corners for each variable. That for the Hessians
+# has so many intermediate values for each, of which a plain loss has about four.
+SAMPLED_CORNERS, SAMPLED_BENDS = 10, 80
+LEAST_SAMPLE = 16
+# It pays if there are so many times more records, and so many products in the whole sum.
+LEAST_THINNING, WORTH_A_SAMPLE = 4, 2e7
+# It doubles after a step that is this short, or after more than so many idle ones; else it decays.
+SHORT_STEP, SLOW_STEPS, SAMPLE_DECAY = 0.1, 0.45, 0.8
 # A step leaves a corner that turns by the square of its length, so such corners stay wider than the
 # rounding error to this power.
 TURNING_WIDTH = 1 / 3

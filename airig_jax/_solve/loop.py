@@ -126,7 +126,7 @@ def _moved(
         placed=placed,
         plain=verdict.plain,
         tested=course.tested | is_in(phase, Phase.FEASIBILITY, Phase.RAY, Phase.LEAST_VIOLATION),
-        error=where(restart, np.inf, verdict.progress.error),
+        error=where(restart, np.finfo(merit.dtype).max, verdict.progress.error),
         idle=where(restart, 0, verdict.progress.idle),
         settling=where(restart, 0, course.settling + verdict.progress.accurate.astype(np.int32)),
         doubt=where(verdict.doubt > 0, verdict.doubt, course.doubt),

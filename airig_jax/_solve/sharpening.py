@@ -29,6 +29,7 @@ def first_path(state: State, scales: Scales) -> Path:
         primal=np.finfo(number).max,
         drop_gap=where(warm, 1 / constants.LATER_DROP, number(1)),
         off_centre=np.int32(0),
+        sample=number(1),
     )
 
 
@@ -70,6 +71,7 @@ def sharpened(
         margin=_margin(merit, path, found, centred, tol),
         primal=where(centred, primal, path.primal),
         off_centre=where(centred, 0, path.off_centre + 1),
+        sample=_sample(state, step),
     )
     # Without a barrier, corners are found one at a time. So it comes back if many are to be found.
     lost = (path.dropped > 0) & (new.off_centre >= constants.MOST_OFF_CENTRE)
@@ -127,6 +129,13 @@ def _force(merit: Merit, state: State, found: Certificate) -> Array:
     force = jnp.clip(pressure, old / constants.FORCE_CHANGE, old * constants.FORCE_CHANGE)
     natural = state.scales.force
     return jnp.clip(force, merit.precision.eps * natural, jnp.maximum(pressure, natural))
+
+
+def _sample(state: State, step: Step) -> Array:
+    """A sample that misses some curvature, as of a rare feature, makes steps short or slow."""
+    poor = (step.length < constants.SHORT_STEP) | (state.course.idle > constants.SLOW_STEPS)
+    sample = state.path.sample * where(poor, 2, step.length.dtype.type(constants.SAMPLE_DECAY))
+    return jnp.clip(sample, 1, constants.AS_GOOD_AS_INFINITE)
 
 
 def _margin(merit: Merit, path: Path, found: Certificate, centred: Array, tol: Array) -> Array:

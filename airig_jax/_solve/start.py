@@ -114,7 +114,7 @@ def first_state(merit: Merit, core: Core, phase: Array) -> State:
         x=x,
         multipliers=multipliers,
         scales=Scales(jnp.ones_like(x), ones, signs, zeros, zeros, x, one, one, slope),
-        path=Path(multipliers, one, one, none, one, one, one, zero, infinity, one, none),
+        path=Path(multipliers, one, one, none, one, one, one, zero, infinity, one, none, one),
         course=Course(
             phase,
             survey,

@@ -11,7 +11,7 @@ from .._problem.trees import STATIC, pytree
 from .arrays import Arrays, any_of
 
 # Raise it when a field changes its meaning, so that older checkpoints go on from their core.
-REVISION = 4
+REVISION = 5
 
 Array = Any  # JAX's, or NumPy's in a checkpoint
 
@@ -78,6 +78,7 @@ class Path(NamedTuple):
     primal: Array  # the primal error at the last sharpening
     drop_gap: Array  # at which the barrier is to be dropped, in tolerances
     off_centre: Array  # steps in a row that were not centred
+    sample: Array  # the size of the samples of records for K, over the least
 
 
 class Course(NamedTuple):

@@ -56,6 +56,7 @@ class Split:
     varying: frozenset[int]  # the variables that depend on x
     per_record: frozenset[int]  # and on the record
     curved: bool  # the back is, apart from its kinks
+    curved_kinks: bool  # some kink's argument is
     folds_rows: bool  # this and the next as in `Rewriter`
     matrix_rows: MatrixRows | None
 
@@ -216,6 +217,9 @@ def _split(form: Form, found: Rewriter, whole: Body, analysis: Analysis) -> Spli
         varying=frozenset(found.varying),
         per_record=frozenset(per_record),
         curved=_is_curved(_form_of(form, writer, Body(tuple(leaves), tuple(back), (result,)))),
+        curved_kinks=any(
+            Trait.CURVED in each for op in ops if holds_kinks(op) for each in analysis.of(op.inputs)
+        ),
         folds_rows=found.folds_rows,
         matrix_rows=found.matrix_rows,
     )

@@ -58,6 +58,7 @@ def sharpest(system: System, state: State) -> Path:
         barrier=jnp.minimum(state.path.barrier, width),
         dropped=np.int32(1),
         margin=system.merit.number(0),
+        sample=system.merit.number(np.inf),
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .. import constants
-from ..arrays import Arrays, change_in, reduced, total, where
+from ..arrays import Arrays, change_in, total, where
 from ..corners.kind import summed
 from ..flow import while_loop
 from .model import Model, PartModel
@@ -58,7 +58,7 @@ class Line:
             return part.summands([*leaves], hook, own.signs)[0]
 
         values, slopes = jax.jvp(summands, leaves, slopes_of_leaves)
-        (slope,) = reduced([slopes + 0 * values], sharded=bool(part.term and part.term.sharded))
+        slope = (slopes + 0 * values).sum()
         return slope if part.is_constraint else own.weight * slope
 
     def minimum(

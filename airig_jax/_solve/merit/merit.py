@@ -58,11 +58,7 @@ class Merit:
     @property
     def has_steady_scales(self) -> bool:
         """Whether the slopes and curvature are the same everywhere."""
-        return all(
-            (part.straight and not (part.nested or part.signed))
-            or (part.term is not None and not part.sites and part.term.rows.quadratic)
-            for part in self.parts
-        )
+        return all(part.is_steady for part in self.parts)
 
     def number(self, value: float) -> Any:
         return self.dtype.type(value)

@@ -43,6 +43,7 @@ class PartModel:
         self.part = part = merit.parts[index]
         places, self.weight = merit.places[index], merit.cost_weight(state)
         self.signs, self._plain = state.scales.signs[places], state.course.plain[index]
+        self.steepness = state.scales.steepness[places]
         plain = part.exact(leaves, self.signs)
         self.exact = plain.rows
         self.leaves = leaves if self._plain is None else self._off_ties(state, leaves)
@@ -141,6 +142,7 @@ class Model:
         self.multipliers = [u for part in self.parts for u in part.multipliers]
         self.curvature_diagonal = state.scales.curvature
         self.natural_curvature = state.scales.force / state.scales.distance
+        self.sample, self.steps = state.path.sample, state.work.newton_steps
         self._zeros = jnp.zeros_like(state.x)
 
     def gradient(self) -> Array:

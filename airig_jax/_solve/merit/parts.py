@@ -89,6 +89,11 @@ class Part(ABC):
         return not self.curved and all(front.affine for front in self.fronts)
 
     @property
+    def is_steady(self) -> bool:
+        """Whether its corners' slopes and its curvature are the same everywhere."""
+        return self.straight and not (self.nested or self.signed)
+
+    @property
     def entries(self) -> int:
         """About how many numbers its derivative along one direction takes."""
         passes = (front.term for front in self.fronts if front.term)

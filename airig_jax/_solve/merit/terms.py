@@ -72,6 +72,13 @@ class TermPart(Part):
         return self._with_shapes(Shape.DETERMINANT)
 
     @property
+    def is_steady(self) -> bool:
+        if not self.term.rows.is_cost or self.nested or self.signed or self.curved:
+            return super().is_steady
+        quadratic = all(front.term and front.term.rows.quadratic for front in self.fronts)
+        return quadratic and not (self.split and self.split.curved_kinks)
+
+    @property
     def entries(self) -> int:
         rows, has_loops = self.term.rows, self.split and any(k.turns for k in self.split.kinks)
         return super().entries + (rows.records.size * rows.footprint if has_loops else 0)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
@@ -12,12 +13,14 @@ from jax import Array, lax
 from ..._problem.passes import Passes
 from ..._problem.rows import Block, Rows
 from ..._tracing.context import on_this_device
+from .. import constants
 from ..arrays import finite_part, reduced, total, where
 from ..merit.directions import each_of, entries_of
 from ..merit.fronts import TermFront
 from ..merit.merit import Merit
 from ..merit.model import Model, PartModel
 from ..merit.terms import TermPart
+from .sampling import Sample, sampled_sum
 from .system import Factor, System, least_shifted
 
 # With up to so many leaves, each record's own gradients are the quickest way to its matrix.
@@ -43,13 +46,13 @@ class Dense(System):
                 and not rows.affine
             ):
                 ones = jnp.ones((rows.records.size, rows.width), x.dtype)
-                self._constant[part] = _hessian(front, x, ones)
+                self._constant[part] = _hessian(front, x, ones, None)
 
     def factor(self, model: Model, damping: Array, wanted: Any) -> Factor:
         n, precision = self.merit.n, self.merit.precision
         on_diagonal, zeros = jnp.eye(n, dtype=bool), jnp.zeros((n, n), damping.dtype)
-        hessians = [(own, each) for own in model.parts for each in self._hessians(own)]
-        stiff = (_through_back(own) for own in model.parts if own.part.sites)
+        hessians = [(own, each) for own in model.parts for each in self._hessians(model, own)]
+        stiff = (_through_back(model, own) for own in model.parts if own.part.sites)
         matrix = total([*(each for _, each in hessians), *stiff], zeros)
 
         def attempt(shift: Array) -> tuple[Array, Array]:
@@ -65,43 +68,69 @@ class Dense(System):
             convex &= down <= precision.loose * (up + model.natural_curvature)
         return Factor(lambda b, _: (jax.scipy.linalg.cho_solve((factor, True), b), 0), convex)
 
-    def _hessians(self, own: PartModel) -> list[Array]:
+    def _hessians(self, model: Model, own: PartModel) -> list[Array]:
         if own.part in self._constant:
             return [own.weight * self._constant[own.part]]
-        pairs = zip(own.part.fronts, own.lagrangian.forces, strict=True)
-        return [
-            _hessian(front, own.lagrangian.x, forces) for front, forces in pairs if not front.affine
-        ]
+        found = []
+        for front, forces in zip(own.part.fronts, own.lagrangian.forces, strict=True):
+            if isinstance(front, TermFront) and not front.affine:
+                # A record with many intermediate values mostly has a Hessian of high rank.
+                block = constants.SAMPLED_BENDS * self.merit.n / front.term.rows.footprint
+                sample = _sample(model, own, front.term, block, abs(forces).sum(axis=1), 1)
+                found.append(_hessian(front, model.x, forces, sample))
+        return found
+
+
+def _sample(
+    model: Model, own: PartModel, term: Passes, block: float, sizes: Array, power: int
+) -> Sample | None:
+    """None if it does not pay. A record's share is its size times this power of its steepness."""
+    block = max(min(int(block), constants.SAMPLED_CORNERS * model.merit.n), constants.LEAST_SAMPLE)
+    products = term.count * term.rows.footprint * model.merit.n**2
+    if term.count < constants.LEAST_THINNING * block or products < constants.WORTH_A_SAMPLE:
+        return None
+    pairs = zip(own.part.sites, own.steepness, strict=True)
+    steepness = [(a**power).reshape(len(a), -1).mean(axis=1) for site, a in pairs if site.owner]
+    scores = sizes * total(steepness, model.merit.number(1))
+    return Sample(scores, block, model.sample, model.steps)
 
 
 def _diagonal(matrix: Array) -> Array:
     return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
-def _hessian(front: Any, x: Array, forces: Array) -> Array:
+def _hessian(front: TermFront, x: Array, forces: Array, sample: Sample | None) -> Array:
     """Σ force · ∇²leaf."""
     rows = front.term.rows
 
-    def on_block(block: Block) -> tuple[Array, None]:
+    def on_block(block: Block) -> Array:
         _, times = jax.linearize(functools.partial(front.block_gradient, block), on_this_device(x))
         entries = block.size * max(rows.footprint, rows.record_entries * rows.sparse)
-        return each_of(times, jnp.eye(x.size, dtype=x.dtype), entries), None
+        return each_of(times, jnp.eye(x.size, dtype=x.dtype), entries)
 
-    return finite_part(front.term.map(on_block, forces, copies=x.size)[0])
+    return finite_part(_summed(front.term, on_block, forces, sample, copies=x.size))
 
 
-def _through_back(own: PartModel) -> Array:
+def _summed(
+    term: Passes, fn: Callable[[Block], Array], extra: Array, sample: Sample | None, **memory: int
+) -> Array:
+    if sample is None:
+        return term.map(lambda block: (fn(block), None), extra, **memory)[0]
+    return sampled_sum(term, fn, extra, sample)
+
+
+def _through_back(model: Model, own: PartModel) -> Array:
     """JᵀSJ, where J is the leaves' Jacobian and S the Hessian in the leaves."""
     part, expansion = own.part, own.lagrangian
     fronts = [f.term.rows for f in part.fronts if f.term and not f.term.rows.shared]
     by_records = isinstance(part, TermPart) and len(fronts) == len(part.fronts)
     if by_records and sum(leaves.shape[1] for leaves in expansion.leaves) <= _FEW_LEAVES:
-        return _by_records(fronts, own)
+        return _by_records(model, fronts, own)
     basis = jnp.eye(expansion.x.size, dtype=expansion.x.dtype)
     return each_of(lambda e: expansion.through_back(e, own.bends)[0], basis, entries_of(part))
 
 
-def _by_records(fronts: list[Rows], own: PartModel) -> Array:
+def _by_records(model: Model, fronts: list[Rows], own: PartModel) -> Array:
     term = cast(Passes, own.part.term)
     x, leaves = own.lagrangian.x, own.lagrangian.leaves
     edges = list(itertools.accumulate(each.shape[1] for each in leaves))
@@ -111,18 +140,21 @@ def _by_records(fronts: list[Rows], own: PartModel) -> Array:
         return jnp.concatenate(own.lagrangian.stiffened(moves, own.bends) or [], axis=1)
 
     stiffness = jax.vmap(column, out_axes=2)(jnp.eye(edges[-1], dtype=x.dtype))
+    sizes = abs(stiffness).sum(axis=(1, 2))
+    sample = _sample(model, own, term, constants.SAMPLED_CORNERS * x.size, sizes, 2)
 
-    def on_block(block: Block) -> tuple[Array, None]:
-        block = block.take(jnp.arange(block.size)) if term.rows.sparse else block
+    def on_block(block: Block) -> Array:
+        is_sparse = term.rows.sparse and sample is None
+        block = block.take(jnp.arange(block.size)) if is_sparse else block
         jacobian = jnp.concatenate([_jacobian(rows, x, block) for rows in fronts], axis=1)
         own = (
             block.extra
             if block.valid is None
             else where(block.valid[:, None, None], block.extra, 0)
         )
-        return gram(jacobian, own), None
+        return gram(jacobian, own)
 
-    return term.map(on_block, stiffness, entries=edges[-1] * x.size)[0]
+    return _summed(term, on_block, stiffness, sample, entries=edges[-1] * x.size)
 
 
 def _jacobian(rows: Rows, x: Array, block: Block) -> Array:

@@ -1,0 +1,74 @@
+"""Sums over many records from a sample, for K alone.
+
+Any such K is positive semidefinite, so the direction still leads downhill, and nothing that a
+verdict rests on is sampled. A record is taken with a chance that follows its share of K, and counts
+for the inverse of that chance (Spielman and Srivastava). So the stiffest are always taken.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._problem.noise import uniform
+from ..._problem.passes import Passes
+from ..._problem.rows import Block
+from ..._problem.trees import replace
+from ..arrays import finite_part, positive, where
+from ..flow import while_loop
+
+# The size of a sample is random. One that aims at this share of a block mostly fits in it.
+_FILLED = 0.85
+# The threshold is found from enough records for about so many to be in the sample.
+_TRIAL_SAMPLE = 100
+# These shares of the highest possible threshold are tried, down to the stiffest corners' 1e-8.
+_THRESHOLDS = 4.0 ** -np.arange(16)
+
+
+class Sample(NamedTuple):
+    scores: Array  # for each record, about its share of the sum; 0 only if that is 0
+    block: int  # records that are read at once
+    blocks: Array  # that the sample should fill; with ∞ the sum is exact
+    salt: Array
+
+
+def sampled_sum(term: Passes, fn: Callable[[Block], Array], extra: Array, sample: Sample) -> Array:
+    """Of a matrix `fn(block)` that is linear in `extra`. Each device samples its own records."""
+    size = -(-sample.block // len(term.counts))
+
+    def on_device(records: Block) -> tuple[Array, None]:
+        extra, scores = records.extra
+        scores = finite_part(records.masked(scores[:, None])[:, 0])
+        threshold = _threshold(scores, _FILLED * size * sample.blocks, size)
+        chosen = uniform(scores.shape, scores.dtype, sample.salt) * threshold < scores
+        ranks = jnp.cumsum(chosen, dtype=np.int32)
+
+        @jax.jit  # so that asking for its shape and calling it share one trace
+        def on_block(first: Array) -> Array:
+            wanted = first + np.arange(1, size + 1, dtype=np.int32)
+            places = jnp.minimum(jnp.searchsorted(ranks, wanted), len(ranks) - 1)
+            counts = jnp.maximum(threshold / positive(scores[places]), 1)
+            scaled = extra[places] * jnp.expand_dims(counts, range(1, extra.ndim))
+            block = replace(records, extra=None, valid=None).take(places)
+            return fn(replace(block, extra=scaled, valid=wanted <= ranks[-1]))
+
+        def added(now: tuple[Any, Array]) -> tuple[Any, Array]:
+            return now[0] + size, now[1] + on_block(now[0])
+
+        first: Any = np.int32(0)
+        zeros = jnp.zeros(on_block.eval_shape(first).shape, scores.dtype)
+        return while_loop(lambda now: now[0] < ranks[-1], added, (first, zeros), ranks)[1], None
+
+    return term.summed(on_device, (extra, sample.scores))[0]
+
+
+def _threshold(scores: Array, wanted: Array, least: int) -> Array:
+    """At which the chances, min(1, score / threshold), add up to nearly `wanted`."""
+    stride = max(least // _TRIAL_SAMPLE, 1)
+    tried = scores.sum() / wanted * _THRESHOLDS.astype(scores.dtype)
+    taken = stride * jnp.minimum(scores[None, ::stride] / positive(tried)[:, None], 1).sum(axis=1)
+    # Lowering a threshold by some factor raises the sum by at most that factor.
+    return jnp.minimum(where(taken <= wanted, tried * taken / wanted, np.inf).min(), tried[0])
