@@ -24,8 +24,9 @@ UNITS_APART = 1e3
 PROBES = 8
 # The columns count as balanced once no unit would change by e to this power.
 BALANCED = 0.7
-# What is curved is measured again once x has moved by this share of its distance from the corners.
-SURVEY_SHARE = 0.1
+# What is curved is measured again once x has moved by these shares of its distance from the corners
+# and of its norm, together.
+SURVEY_SHARES = 0.1, 0.3
 
 # --- The step
 
@@ -35,7 +36,7 @@ FIRST_DAMPING, DAMPING_FALL, LEAST_DAMPING = 0.1, 0.1, 1e-4
 # A step is at most this many times that distance, so that a runaway is seen before it overflows.
 LONGEST_STEP = 1e4
 # The line search ends where ψ's slope is between these shares of the first, as in Wolfe's test.
-STILL_FALLING, ALREADY_RISING = 0.5, 0.3
+STILL_FALLING, ALREADY_RISING = 0.8, 0.7
 MOST_LINE_TRIES = 80
 # Or at this share of the way to where ψ is undefined: a step that ended there would jam the next.
 TO_THE_WALL = 0.5
@@ -51,7 +52,7 @@ SHIFT_GROWTH, LARGEST_SHIFT = 30.0, 1e4
 # --- Sharpening
 
 # The first width, as a share of a typical distance to the corners.
-COLD_WIDTH, WARM_WIDTH = 0.3, 1e-3
+COLD_WIDTH, WARM_WIDTH = 0.15, 1e-3
 # A kink's barrier is raised by so many widths, which keeps its rounded value above the kink.
 LIFT = 2.0
 # This share of the tolerance is not worth a step.
@@ -59,17 +60,21 @@ NEGLIGIBLE = 0.1
 # A step is centred if it promises at most so many times the gap, and the line search cuts off at
 # most this share of it.
 CENTRED_GAIN, CENTRED_LOSS = 20.0, 0.7
+# What a full step that ends on ψ's minimum leaves to gain is taken to be this share of its promise.
+LEFT_BY_A_FULL_STEP = 0.2
 # Every corner adds to the barrier's gap, but only about n will hold. So that gain is divided by so
 # many times the corners for each variable.
 CROWDING = 4.0
 # The widths then shrink by a factor between these, the smaller after a better step.
-FASTEST, SLOWEST = 0.05, 0.3
+FASTEST, SLOWEST = 0.05, 0.6
 # The width, and the barrier's part of it, stay above so many times the rounding error of x.
 LEAST_WIDTH, LEAST_BARRIER = 2.0, 0.1
 # Nor is the width below this share of a faint part of x, or the move that frees a corner is lost.
 FINEST = 0.1
-# The barrier is dropped at a gap of one tolerance, and comes back after so many steps in a row that
-# were not centred.
+# The barrier is dropped at a gap of one tolerance; or at up to so many after a well centred step,
+# which shows that it is clear which corners hold.
+EARLIEST_DROP = 1e4
+# It comes back after so many steps in a row that were not centred.
 MOST_OFF_CENTRE = 4
 # It is then kept to a gap that is this much smaller.
 LATER_DROP = 1e-3
@@ -113,9 +118,10 @@ MATRIX_FREE_WIDTH = 3e-2
 SAMPLED_CORNERS, SAMPLED_BENDS = 10, 80
 LEAST_SAMPLE = 16
 # It pays if there are so many times more records, and so many products in the whole sum.
-LEAST_THINNING, WORTH_A_SAMPLE = 4, 2e7
-# It doubles after a step that is this short, or after more than so many idle ones; else it decays.
-SHORT_STEP, SLOW_STEPS, SAMPLE_DECAY = 0.1, 0.45, 0.8
+LEAST_THINNING, WORTH_A_SAMPLE = 4, 1.5e7
+# If the whole K curves so many times more than the sample's along a step, the sample grows by that
+# factor, up to the second. Otherwise it decays.
+MISSED_CURVATURE, MOST_SAMPLE_GROWTH, SAMPLE_DECAY = 2.0, 16.0, 0.9
 # A step leaves a corner that turns by the square of its length, so such corners stay wider than the
 # rounding error to this power.
 TURNING_WIDTH = 1 / 3

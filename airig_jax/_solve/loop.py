@@ -80,11 +80,12 @@ def searched(
     wanted = live & usable & (norm > precision.eps * found.norm)
     longest, damped, wanted = together((longest, damped, wanted))
     line = Line(model, direction)
-    length, blocked = line.minimum(gain, longest, damped, wanted)
+    stop = line.minimum(gain, longest, damped, wanted)
     aimed = line.aimed_multipliers(
         where(path.dropped > 0, 0, merit.number(constants.KEPT_DISTANCE))
     )
-    return Step(direction, length, norm, gain, damped, factor.convex, blocked, passes), aimed
+    missed = line.curvature() / gain if factor.sampled else None
+    return Step(direction, *stop, norm, gain, damped, factor.convex, passes, missed), aimed
 
 
 def _moved(
@@ -115,7 +116,8 @@ def _moved(
             held = (aimed[merit.bounds][..., 0] > 0) & (state.path.dropped > 0)
         x = where(placed, merit.domain.inside(x, held=held), x)
 
-    moved_far = found.drift + step.length * step.norm > constants.SURVEY_SHARE * found.room
+    of_room, of_norm = constants.SURVEY_SHARES
+    moved_far = found.drift + step.length * step.norm > of_room * found.room + of_norm * found.norm
     again = moved_far & (path.off_centre == 0) & (not merit.has_steady_scales)
     course = Course(
         phase=phase,

@@ -65,13 +65,13 @@ def sharpened(
         centres=choose(centred, aimed, path.centres),
         width=width,
         barrier=barrier,
-        dropped=_dropped(path, found, centred, least_barrier, tol),
+        dropped=_dropped(path, found, lag, factor, least_barrier, tol),
         force=where(centred, _force(merit, state, found), path.force),
         damping=jnp.clip(damping, constants.LEAST_DAMPING, 1),
         margin=_margin(merit, path, found, centred, tol),
         primal=where(centred, primal, path.primal),
         off_centre=where(centred, 0, path.off_centre + 1),
-        sample=_sample(state, step),
+        sample=path.sample if step.missed is None else _sample(path.sample, step.missed),
     )
     # Without a barrier, corners are found one at a time. So it comes back if many are to be found.
     lost = (path.dropped > 0) & (new.off_centre >= constants.MOST_OFF_CENTRE)
@@ -81,11 +81,12 @@ def sharpened(
 def _lag(merit: Merit, state: State, found: Certificate, step: Step, tol: Array) -> Array:
     """How far ψ was from its minimum. Below 1 the step is centred."""
     path, crowding = state.path, max(constants.CROWDING * merit.corners / merit.n, 1)
-    # A step may leave about the barrier's share of the gap ungained.
+    # A step may leave ungained about what the barrier and the violated rows add to the gap.
     share = where(path.dropped > 0, 1, path.barrier / path.width)
-    budget = jnp.minimum(share * found.rounding, found.duality_gap)
+    budget = jnp.minimum(share * found.rounding + found.overshoot, found.duality_gap)
     budget += constants.NEGLIGIBLE * tol * found.size
-    gain = step.gain / budget * where(path.dropped > 0, 1, merit.number(crowding))
+    left = jnp.minimum(constants.LEFT_BY_A_FULL_STEP + step.slope + abs(1 - step.length), 1)
+    gain = step.gain / budget * where(path.dropped > 0, 1, crowding * left)
     lag = jnp.maximum(gain / constants.CENTRED_GAIN, (1 - step.length) / constants.CENTRED_LOSS)
     # Once the gap is closed, the gain is too small to tell, and the gradient must.
     behind = (found.duality_gap <= tol * found.size) & (found.stationarity > tol)
@@ -98,13 +99,16 @@ def _is_slow(path: Path, found: Certificate, step: Step, primal: Array, tol: Arr
     return slow & ((step.passes == 0) | (found.stationarity <= primal))  # or the steps are inexact
 
 
-def _dropped(path: Path, found: Certificate, centred: Array, least: Array, tol: Array) -> Array:
+def _dropped(
+    path: Path, found: Certificate, lag: Array, factor: Array, least: Array, tol: Array
+) -> Array:
     """Once the barrier has done its work it is dropped, so that the corners that hold are exact."""
     target = tol * found.size
-    closed = found.duality_gap <= jnp.minimum(path.drop_gap, 1) * target
+    coming = factor * found.duality_gap * jnp.maximum(lag, 1 / constants.EARLIEST_DROP)
+    closed = coming <= jnp.minimum(path.drop_gap, 1) * target
     spent = (path.drop_gap >= 1) | (found.duality_gap > target)
     closed |= spent & (path.barrier <= 2 * least)
-    return where(path.dropped == 0, (centred & closed).astype(np.int32), path.dropped + 1)
+    return where(path.dropped == 0, ((lag < 1) & closed).astype(np.int32), path.dropped + 1)
 
 
 def _with_barrier(
@@ -131,10 +135,10 @@ def _force(merit: Merit, state: State, found: Certificate) -> Array:
     return jnp.clip(force, merit.precision.eps * natural, jnp.maximum(pressure, natural))
 
 
-def _sample(state: State, step: Step) -> Array:
-    """A sample that misses some curvature, as of a rare feature, makes steps short or slow."""
-    poor = (step.length < constants.SHORT_STEP) | (state.course.idle > constants.SLOW_STEPS)
-    sample = state.path.sample * where(poor, 2, step.length.dtype.type(constants.SAMPLE_DECAY))
+def _sample(sample: Array, missed: Array) -> Array:
+    """It must grow where a few records hold the curvature in some direction, as of a rare feature."""
+    growth = jnp.minimum(missed, constants.MOST_SAMPLE_GROWTH)
+    sample *= where(missed > constants.MISSED_CURVATURE, growth, constants.SAMPLE_DECAY)
     return jnp.clip(sample, 1, constants.AS_GOOD_AS_INFINITE)
 
 

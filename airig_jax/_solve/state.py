@@ -100,12 +100,14 @@ class Step(NamedTuple):
 
     direction: Array
     length: Array
+    slope: Array  # this and the next as in `Stop`
+    blocked: Array
     norm: Array  # of the scaled direction
     gain: Array  # how far ψ's slope promises to lower it over the whole direction
     damped: Array  # the damping, more than ψ, set the direction
     convex: Array  # K showed no downward curvature
-    blocked: Array  # the line search met values that are not finite
     passes: Array  # over the data, that the direction took
+    missed: Array | None  # K's curvature along the direction over its sample's, if it has one
 
 
 class Stride(NamedTuple):

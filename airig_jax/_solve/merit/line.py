@@ -8,10 +8,16 @@ import numpy as np
 from jax import Array
 
 from .. import constants
-from ..arrays import Arrays, change_in, total, where
+from ..arrays import Arrays, change_in, dot, total, where
 from ..corners.kind import summed
 from ..flow import while_loop
 from .model import Model, PartModel
+
+
+class Stop(NamedTuple):
+    length: Array
+    slope: Array  # the size of ψ's slope there, over the first
+    blocked: Array  # the search met values that are not finite
 
 
 class _Bracket(NamedTuple):
@@ -61,10 +67,19 @@ class Line:
         slope = (slopes + 0 * values).sum()
         return slope if part.is_constraint else own.weight * slope
 
-    def minimum(
-        self, gain: Array, longest: Array, fine: Array, wanted: Array
-    ) -> tuple[Array, Array]:
-        """The root of ψ's slope, which is −`gain` at 0; and whether it met values that are NaN.
+    def curvature(self) -> Array:
+        """direction · K · direction."""
+        found, x = [], self._model.x
+        for own, moves in zip(self._model.parts, self._moves, strict=True):
+            stiffened = own.lagrangian.stiffened(moves, own.bends) if own.part.sites else None
+            found += map(dot, moves, stiffened or [])
+            for front, forces in zip(own.part.fronts, own.lagrangian.forces, strict=True):
+                if not front.affine:
+                    found.append(dot(forces, front.second_moves(x, self._direction)))
+        return total(found)
+
+    def minimum(self, gain: Array, longest: Array, fine: Array, wanted: Array) -> Stop:
+        """Near the root of ψ's slope, which is −`gain` at 0.
 
         Values are never compared, so float32 does as well as float64.
         """
@@ -97,4 +112,5 @@ class Line:
             jnp.minimum(longest, 1), zero, infinity, -one, one, zero, wanted & (gain > 0)
         )
         last = while_loop(lambda now: now.going, narrowed, first, cheap=True)
-        return last.length, last.high_slope == np.inf
+        slope = where(last.length == last.low, -last.low_slope, last.high_slope)
+        return Stop(last.length, slope, last.high_slope == np.inf)

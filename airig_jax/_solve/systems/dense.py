@@ -20,7 +20,7 @@ from ..merit.fronts import TermFront
 from ..merit.merit import Merit
 from ..merit.model import Model, PartModel
 from ..merit.terms import TermPart
-from .sampling import Sample, sampled_sum
+from .sampling import Sample, Sampler, sampled_sum
 from .system import Factor, System, least_shifted
 
 # With up to so many leaves, each record's own gradients are the quickest way to its matrix.
@@ -51,8 +51,9 @@ class Dense(System):
     def factor(self, model: Model, damping: Array, wanted: Any) -> Factor:
         n, precision = self.merit.n, self.merit.precision
         on_diagonal, zeros = jnp.eye(n, dtype=bool), jnp.zeros((n, n), damping.dtype)
-        hessians = [(own, each) for own in model.parts for each in self._hessians(model, own)]
-        stiff = (_through_back(model, own) for own in model.parts if own.part.sites)
+        sampler = Sampler(model)
+        hessians = [(own, each) for own in model.parts for each in self._hessians(sampler, own)]
+        stiff = (_through_back(sampler, own) for own in model.parts if own.part.sites)
         matrix = total([*(each for _, each in hessians), *stiff], zeros)
 
         def attempt(shift: Array) -> tuple[Array, Array]:
@@ -60,15 +61,15 @@ class Dense(System):
             factor = lax.linalg.cholesky(raised, symmetrize_input=False)
             return factor, jnp.isfinite(factor[-1, -1])
 
-        factor, convex = least_shifted(attempt, matrix, wanted)
+        factor, convex = least_shifted(attempt, matrix.dtype, wanted)
         # Stiff corners may hide downward curvature from the factor.
         if whole := [each for own, each in hessians if not own.part.curved]:
             bends = _diagonal(total(whole)) * model.units**2
             up, down = reduced(peaks=[bends, -bends])
             convex &= down <= precision.loose * (up + model.natural_curvature)
-        return Factor(lambda b, _: (jax.scipy.linalg.cho_solve((factor, True), b), 0), convex)
+        return Factor(lambda b, _: (jax.scipy.linalg.cho_solve((factor, True), b), 0), convex, sampler.used)
 
-    def _hessians(self, model: Model, own: PartModel) -> list[Array]:
+    def _hessians(self, sampler: Sampler, own: PartModel) -> list[Array]:
         if own.part in self._constant:
             return [own.weight * self._constant[own.part]]
         found = []
@@ -76,23 +77,9 @@ class Dense(System):
             if isinstance(front, TermFront) and not front.affine:
                 # A record with many intermediate values mostly has a Hessian of high rank.
                 block = constants.SAMPLED_BENDS * self.merit.n / front.term.rows.footprint
-                sample = _sample(model, own, front.term, block, abs(forces).sum(axis=1), 1)
-                found.append(_hessian(front, model.x, forces, sample))
+                sample = sampler.sample(own, front.term, block, abs(forces).sum(axis=1), 1)
+                found.append(_hessian(front, own.lagrangian.x, forces, sample))
         return found
-
-
-def _sample(
-    model: Model, own: PartModel, term: Passes, block: float, sizes: Array, power: int
-) -> Sample | None:
-    """None if it does not pay. A record's share is its size times this power of its steepness."""
-    block = max(min(int(block), constants.SAMPLED_CORNERS * model.merit.n), constants.LEAST_SAMPLE)
-    products = term.count * term.rows.footprint * model.merit.n**2
-    if term.count < constants.LEAST_THINNING * block or products < constants.WORTH_A_SAMPLE:
-        return None
-    pairs = zip(own.part.sites, own.steepness, strict=True)
-    steepness = [(a**power).reshape(len(a), -1).mean(axis=1) for site, a in pairs if site.owner]
-    scores = sizes * total(steepness, model.merit.number(1))
-    return Sample(scores, block, model.sample, model.steps)
 
 
 def _diagonal(matrix: Array) -> Array:
@@ -119,18 +106,18 @@ def _summed(
     return sampled_sum(term, fn, extra, sample)
 
 
-def _through_back(model: Model, own: PartModel) -> Array:
+def _through_back(sampler: Sampler, own: PartModel) -> Array:
     """JᵀSJ, where J is the leaves' Jacobian and S the Hessian in the leaves."""
     part, expansion = own.part, own.lagrangian
     fronts = [f.term.rows for f in part.fronts if f.term and not f.term.rows.shared]
     by_records = isinstance(part, TermPart) and len(fronts) == len(part.fronts)
     if by_records and sum(leaves.shape[1] for leaves in expansion.leaves) <= _FEW_LEAVES:
-        return _by_records(model, fronts, own)
+        return _by_records(sampler, fronts, own)
     basis = jnp.eye(expansion.x.size, dtype=expansion.x.dtype)
     return each_of(lambda e: expansion.through_back(e, own.bends)[0], basis, entries_of(part))
 
 
-def _by_records(model: Model, fronts: list[Rows], own: PartModel) -> Array:
+def _by_records(sampler: Sampler, fronts: list[Rows], own: PartModel) -> Array:
     term = cast(Passes, own.part.term)
     x, leaves = own.lagrangian.x, own.lagrangian.leaves
     edges = list(itertools.accumulate(each.shape[1] for each in leaves))
@@ -141,7 +128,7 @@ def _by_records(model: Model, fronts: list[Rows], own: PartModel) -> Array:
 
     stiffness = jax.vmap(column, out_axes=2)(jnp.eye(edges[-1], dtype=x.dtype))
     sizes = abs(stiffness).sum(axis=(1, 2))
-    sample = _sample(model, own, term, constants.SAMPLED_CORNERS * x.size, sizes, 2)
+    sample = sampler.sample(own, term, constants.SAMPLED_CORNERS * x.size, sizes, 2)
 
     def on_block(block: Block) -> Array:
         is_sparse = term.rows.sparse and sample is None

@@ -17,8 +17,10 @@ from ..._problem.noise import uniform
 from ..._problem.passes import Passes
 from ..._problem.rows import Block
 from ..._problem.trees import replace
-from ..arrays import finite_part, positive, where
+from .. import constants
+from ..arrays import finite_part, positive, total, where
 from ..flow import while_loop
+from ..merit.model import Model, PartModel
 
 # The size of a sample is random. One that aims at this share of a block mostly fits in it.
 _FILLED = 0.85
@@ -33,6 +35,27 @@ class Sample(NamedTuple):
     block: int  # records that are read at once
     blocks: Array  # that the sample should fill; with ∞ the sum is exact
     salt: Array
+
+
+class Sampler:
+    """Decides which sums of one K to sample, and remembers whether it has `used` any sample."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self.used = model, False
+
+    def sample(
+        self, own: PartModel, term: Passes, block: float, sizes: Array, power: int
+    ) -> Sample | None:
+        """None if it does not pay. A record's score is its size times a power of its steepness."""
+        model, n = self._model, self._model.merit.n
+        block = max(min(int(block), constants.SAMPLED_CORNERS * n), constants.LEAST_SAMPLE)
+        products = term.count * term.rows.footprint * n**2
+        if term.count < constants.LEAST_THINNING * block or products < constants.WORTH_A_SAMPLE:
+            return None
+        pairs = zip(own.part.sites, own.steepness, strict=True)
+        steep = [(a**power).reshape(len(a), -1).mean(axis=1) for site, a in pairs if site.owner]
+        self.used, scores = True, sizes * total(steep, model.merit.number(1))
+        return Sample(scores, block, model.sample, model.steps)
 
 
 def sampled_sum(term: Passes, fn: Callable[[Block], Array], extra: Array, sample: Sample) -> Array:

@@ -38,7 +38,7 @@ class Sparse(System):
             factor = inner.factor(raised)
             return factor, jnp.isfinite(factor).all()
 
-        factor, convex = least_shifted(attempt, jnp.zeros(inner.shape, entries.dtype), wanted)
+        factor, convex = least_shifted(attempt, entries.dtype, wanted)
 
         def solve(b: Array, budget: Any) -> tuple[Array, int]:
             if not len(border):

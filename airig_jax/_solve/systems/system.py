@@ -17,6 +17,7 @@ class Factor(NamedTuple):
     # (b, a budget of passes over the data) -> (K⁻¹b to a few digits at least, the passes taken).
     solve: Callable[[Array, Any], tuple[Array, Any]]
     convex: Any  # K showed no downward curvature
+    sampled: bool = False  # it is of a sample of the records
 
 
 class System(ABC):
@@ -41,16 +42,17 @@ class System(ABC):
 
 
 def least_shifted(
-    attempt: Callable[[Array], tuple[Array, Array]], like: Array, wanted: Any
+    attempt: Callable[[Array], tuple[Array, Array]], dtype: np.dtype, wanted: Any
 ) -> tuple[Array, Array]:
     """The factor with the diagonal raised by the least share that has one; and if that is small."""
-    precision = constants.Precision.of(like.dtype)
+    precision = constants.Precision.of(dtype)
 
-    def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        factor, found = attempt(carry[2])
-        going = wanted & ~found & (carry[2] < constants.LARGEST_SHIFT)
-        return factor, going, constants.SHIFT_GROWTH * carry[2]
+    def tried(shift: Any) -> tuple[Array, Array, Array]:
+        factor, found = attempt(shift)
+        return factor, wanted & ~found & (shift < constants.LARGEST_SHIFT), shift
 
-    first: tuple[Any, Any, Any] = like, np.True_, like.dtype.type(precision.short_sum)
-    factor, _, shift = while_loop(lambda carry: carry[1], again, first)
-    return factor, shift <= constants.SHIFT_GROWTH * precision.loose
+    first = tried(dtype.type(precision.short_sum))
+    factor, _, shift = while_loop(
+        lambda carry: carry[1], lambda carry: tried(constants.SHIFT_GROWTH * carry[2]), first
+    )
+    return factor, shift <= precision.loose

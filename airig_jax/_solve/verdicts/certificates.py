@@ -52,8 +52,9 @@ class Certificate(NamedTuple):
     multiplier_sum: Array  # Σ |u| over the constraints
     duality_gap: Array
     size: Array  # of what is minimised: a tolerance is a share of it, and at most of 1 + |f|
-    rounding: Array  # as in `_Account`
     noise: Array  # its rounding error
+    rounding: Array  # this and the next as in `_Account`
+    overshoot: Array
     # Relative.
     gap: Array
     stationarity: Array
@@ -93,6 +94,7 @@ class _Account(NamedTuple):
     pressure: Any = 0  # and of all constraints
     remote: Any = 0  # and of rows at an infinite limit, or so far off that they look like one
     rounding: Any = 0  # what the barrier would add to the gap, if β were 1
+    overshoot: Any = 0  # what the violated rows add to it
     corners: Any = 0  # at a finite distance
     away: Any = 0  # the sum of those distances
     violation: Any = 0
@@ -142,7 +144,7 @@ def _accounts(
         excess = kind.violation(own.exact)
         worst = excess if excess.shape[-1] == 1 else excess.max(axis=-1, keepdims=True)
         sums |= {"gap": abs(slack) + missed, "margin": paid, "pressure": force}
-        sums |= {"remote": where(counted, 0, force)}
+        sums |= {"overshoot": jnp.maximum(slack, 0), "remote": where(counted, 0, force)}
         sums |= {"squares": summed(excess**2), "weight": summed(abs(u))}
         sums |= {"culprits": where(worst > 0, summed((u / unit) ** 2), 0)} if part.term else {}
         accounts.append(_added_up(site.sharded, **sums, violation=worst, distance=worst / steep))
@@ -225,6 +227,7 @@ def certificate(model: Model, state: State, tol: Array) -> Certificate:
         size=where(optimising, fine_size, abs(whole.margin) + noise / tol + precision.tiny),
         rounding=whole.rounding,
         noise=noise,
+        overshoot=whole.overshoot,
         gap=gap / size,
         stationarity=jnp.maximum(worst / (1 + slope), moment / size),
         fine_violation=whole.distance / (norm + precision.half_digits * scales.distance),
