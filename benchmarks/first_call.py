@@ -1,4 +1,4 @@
-"""What a person waits for a first answer, beside another version of the library.
+"""What a person waits for a first answer.
 
 Every figure comes from a fresh process with no compilation cache. The clock covers the call alone:
 the imports, the start of the backend and the making of the data are not in it.
@@ -11,7 +11,6 @@ import resource
 import statistics
 import subprocess
 import sys
-import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -24,8 +23,8 @@ from jax.flatten_util import ravel_pytree
 
 import airig_jax as airig
 
-from .isolated import RELEASE, ROOT, export
 from .timing import device_name, print_table, seconds
+from .versions import ROOT, add_against
 from .workloads import WORKLOADS, balls
 
 PROBLEMS = {"readme": balls, **WORKLOADS}
@@ -125,8 +124,7 @@ def _in_new_process(tree: Path, function: str, *arguments: str) -> list[float]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default=RELEASE, metavar="COMMIT", help="the other version")
-    parser.add_argument("--alone", action="store_true", help="leave the other version out")
+    add_against(parser, rounds=False)
     parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     parser.add_argument("--modes", nargs="+", choices=MODES, default=MODES)
     parser.add_argument("--repeats", type=int, default=1, help="processes to take the median of")
@@ -145,10 +143,11 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     print(f"{device_name()}\n")
     header = ["problem", "call", "first, s", "warm, s"]
-    header += [] if args.alone else [f"first, speed-up over {args.against}", "warm, the same"]
-    with tempfile.TemporaryDirectory() as folder:
-        trees = [ROOT] if args.alone else [ROOT, export(args.against, folder)]
-        print_table(header, (row(trees, n, mode) for mode in args.modes for n in args.problems))
+    trees = [ROOT]
+    if args.against:
+        header += [f"first, speed-up over {args.against.name}", "warm, the same"]
+        trees.append(args.against.tree)
+    print_table(header, (row(trees, n, mode) for mode in args.modes for n in args.problems))
     header = ["compilations in 200 solves with fresh lambdas", "MB that they add"]
     header += ["peak MB for a closed-over array of 100 MB"]
     print_table(header, [_in_new_process(ROOT, "_closures_here")])

@@ -4,7 +4,6 @@ import argparse
 import multiprocessing
 import os
 import resource
-import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -18,7 +17,6 @@ import jax
 from .timing import device_name, seconds
 
 GIB = 2**30
-ROOT, RELEASE = Path(__file__).parents[1], "7a86ec6"
 # A fork would inherit JAX's threads and compiled programs.
 _PROCESSES = multiprocessing.get_context("spawn")
 _REPEATS, _REPEAT_SECONDS = 15, 3.0
@@ -28,6 +26,7 @@ class Job(NamedTuple):
     call: Callable[[], Any]  # timed
     check: Callable[[Any], Any]  # not timed: turns the call's value into a small report
     compiles: bool = False  # whether a second call is needed for a warm time
+    repeats: bool = True  # false where only the report matters
 
 
 class Measured(NamedTuple):
@@ -48,14 +47,6 @@ def add_limits(parser: argparse.ArgumentParser, time_limit: float) -> None:
     ]:
         text = f"{what} (default {default:g})"
         parser.add_argument(flag, type=float, default=default, metavar=unit, help=text)
-
-
-def export(revision: str, folder: str) -> Path:
-    """Only the package, so that both versions run these benchmarks' code."""
-    words = ["git", "-C", os.fspath(ROOT), "archive", revision, "airig_jax"]
-    archive = subprocess.run(words, stdout=subprocess.PIPE, check=True).stdout
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    return Path(folder)
 
 
 def found_device() -> str:
@@ -111,7 +102,8 @@ def _work(make_job: Callable[[], Job], parent: Connection) -> None:
     jax.devices()  # starting the backend is no solver's cost
     job = make_job()
     cold, value = timed_call()
-    later = [timed_call()[0]] if job.compiles or cold < _REPEAT_SECONDS else []
+    again = job.repeats and (job.compiles or cold < _REPEAT_SECONDS)
+    later = [timed_call()[0]] if again else []
     while later and len(later) < _REPEATS and sum(later) + later[-1] < _REPEAT_SECONDS:
         later.append(timed_call()[0])
     unit = 1 if sys.platform == "darwin" else 1024

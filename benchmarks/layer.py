@@ -2,12 +2,11 @@
 
 256 members each find the point nearest t with G·x ≤ h, for 20 variables and 200 shared rows. With
 cones, each row also has ‖s ∘ x‖ on its left. The call is jit(grad) of Σ sin(x) over the batch, in t
-and h. A member's gradient is checked by NumPy, from the optimality conditions at Clarabel's x.
+and h. A member's gradient is checked against that of the exact projection.
 """
 
 import argparse
-import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,17 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import nnls
 
 import airig_jax as airig
 
 from . import conic
 from .isolated import Job, add_limits, found_device, measure
-from .peers import by_clarabel
+from .projections import project
 from .timing import print_table
+from .versions import Versions, add_against
 
 N, ROWS = 20, 200
-NEAR, AGREES = 1e-4, 1e-4
+AGREES = 1e-4
 Member = Callable[[Any, Any], Any]
 
 
@@ -72,28 +71,13 @@ def by_qpax(G: np.ndarray, S: None) -> Member:
 
 
 SOLVERS = {"solve": by_solve, "Moreau": by_moreau, "qpax": by_qpax}
+PEERS = {"affine": ("Moreau", "qpax"), "cones": ("Moreau",)}
 
 
 def exact_gradient(G: Any, S: Any, t: Any, h: Any) -> np.ndarray:
-    """Of Σ sin(x) in t and then h, by the implicit function theorem."""
-    form = conic.Conic(None, -t, sp.csc_array(G), h, N, nonnegatives=ROWS)
-    form = form if S is None else conic.robust(G, S, h, -t)
-    x = by_clarabel(dataclasses.replace(form, P=sp.eye_array(N, format="csc")), tol=1e-12)().x
-    squares = 0 * G if S is None else S**2
-    norms = np.maximum(np.sqrt(squares @ x**2), np.finfo(float).tiny)[:, None]
-    normals = G + squares * x / norms
-    # An interior point leaves slack in active rows too, but less than their multipliers.
-    slack = h - G @ x - norms[:, 0]
-    near = np.flatnonzero(slack < NEAR)
-    y = nnls(normals[near].T, t - x)[0]
-    active, y = near[y > slack[near]], y[y > slack[near], None]
-    J, squares, norms = normals[active], squares[active], norms[active]
-    bends = J - G[active]
-    hessian = np.diag(1 + (y * squares / norms).sum(axis=0)) - bends.T @ (y * bends / norms)
-    system = np.block([[hessian, J.T], [J, np.zeros((len(J), len(J)))]])
-    answer, in_h = np.linalg.lstsq(system, np.r_[np.cos(x), np.zeros(len(J))])[0], np.zeros(len(h))
-    in_h[active] = answer[len(x) :]
-    return np.r_[answer[: len(x)], in_h]
+    """Of Σ sin(x) in t and then h."""
+    projection = project(G, S, t, h)
+    return projection.gradient(np.cos(projection.x))
 
 
 def make_job(solver: str, cones: bool, members: int) -> Job:
@@ -113,28 +97,31 @@ def make_job(solver: str, cones: bool, members: int) -> Job:
     return Job(partial(jax.jit(jax.grad(loss, (0, 1))), T, H), check, compiles=True)
 
 
+def rows(args: argparse.Namespace, versions: Versions) -> Iterator[list[Any]]:
+    for case in args.cases:
+        job = partial(make_job, cones=case == "cones", members=8 if args.quick else 256)
+        runs = versions.measure(case, "solve", partial(job, "solve"))
+        runs |= {p: measure(partial(job, p), args) for p in args.peers if p in PEERS[case]}
+        for solver, run in runs.items():
+            if run.failure:
+                yield [case, solver, run.failure, *[""] * 4]
+            else:
+                yield [case, solver, run.warm, run.cold, run.peak, *run.report]
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=list(PEERS), default=list(PEERS))
+    parser.add_argument("--peers", nargs="*", choices=PEERS["affine"], default=PEERS["affine"])
     parser.add_argument("--quick", action="store_true", help="8 members, to check that it works")
+    add_against(parser)
     add_limits(parser, time_limit=120)
     args = parser.parse_args(argv)
-
-    def row(solver: str, cones: bool) -> list[Any]:
-        run = measure(partial(make_job, solver, cones, 8 if args.quick else 256), args)
-        found = [run.failure, "", "", ""] if run.failure else [run.warm, run.cold, *run.report]
-        return ["cones" if cones else "affine", solver, *found]
-
+    versions = Versions(args)
     print(f"{found_device()}\n")
-    cases = [(solver, False) for solver in SOLVERS] + [("solve", True), ("Moreau", True)]
-    header = [
-        "rows",
-        "solver",
-        "warm, s",
-        "cold, s",
-        f"gradients within {AGREES:g}",
-        "largest error",
-    ]
-    print_table(header, (row(*case) for case in cases))
+    header = ["rows", "solver", "warm, s", "cold, s", "peak, GiB"]
+    print_table([*header, f"gradients within {AGREES:g}", "largest error"], rows(args, versions))
+    versions.print_ratios()
 
 
 if __name__ == "__main__":

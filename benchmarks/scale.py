@@ -1,6 +1,6 @@
 """Time and peak memory of large problems, each solved in float64 in a process of its own.
 
-rows: `svm` on 300,000 rows and `robust` on 200,000, beside the release. million: both on 1,000,000.
+rows: `svm` on 300,000 rows and `robust` on 200,000. million: both on 1,000,000.
 sparse: an SVM of 200,000 × 50,000 with 50 nonzeros a row, to 1e-4. The other cases are LIBSVM
 files, kept sparse, and need --data.
 
@@ -9,81 +9,80 @@ objective of a feasible answer.
 """
 
 import argparse
-import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from . import evaluation
 from .collection import reference_optima
-from .isolated import GIB, RELEASE, Job, add_limits, export, found_device, measure
+from .isolated import GIB, Job, Measured, add_limits, found_device, measure
 from .peers import COLUMNS, cells, job_for
-from .speed import lowest_objective
+from .speed import OURS, lowest_objective
 from .svm_data import read_libsvm, sparse_labelled
 from .timing import print_table
-from .workloads import WORKLOADS, svm_of
+from .versions import Versions, add_against
+from .workloads import WORKLOADS, Workload, svm_of
 
 GENERATED = ("rows", "million", "sparse")
-FILES = {"cocoa_small_train": ["solve"], "rcv1_first100": ["solve"], "a9a": ["solve", "Clarabel"]}
+FILES = {"cocoa_small_train": [], "rcv1_first100": [], "a9a": ["Clarabel"]}  # with their peers
+ROWS = {"svm": 300_000, "robust": 200_000}
 MILLION = {"svm": 1_000_000, "robust": 1_000_000}
 FEATURES, NONZEROS, QUICK_DIVISOR = 100, 50, 200
 
 
-def dense_job(name: str, records: int, n: int, jitted: bool) -> Job:
-    return job_for(WORKLOADS[name](records, n), "solve", jitted=jitted)
+class Case(NamedTuple):
+    name: str
+    build: Callable[[], Workload]  # called in each solver's process
+    ways: Sequence[str] = ("solve",)
+    peers: Sequence[str] = ()
+    tol: float | None = None
+    optimum: float | None = None
 
 
-def sparse_job(records: int, n: int, solver: str) -> Job:
-    return job_for(svm_of(*sparse_labelled(records, n, NONZEROS)), solver, tol=1e-4)
+def sparse_svm(records: int, n: int) -> Workload:
+    return svm_of(*sparse_labelled(records, n, NONZEROS))
 
 
-def file_job(path: Path, solver: str) -> Job:
-    return job_for(svm_of(*read_libsvm(path)), solver)
+def file_svm(path: Path) -> Workload:
+    return svm_of(*read_libsvm(path))
 
 
-def _described(records: int, n: int, size: int) -> str:
-    return f"{records:,} × {n:,}, {size / GIB:.2g} GiB"
+def make_job(case: Case, solver: str) -> Job:
+    if solver == "evaluation":
+        return evaluation.evaluation_job(case.build())
+    return job_for(case.build(), solver, tol=case.tol, **OURS.get(solver, {}))
 
 
-def dense_rows(
-    sizes: dict[str, int], args: argparse.Namespace, release: bool
-) -> Iterator[list[Any]]:
-    n = 10 if args.quick else FEATURES
-    for name, records in sizes.items():
-        job = partial(dense_job, name, records // (QUICK_DIVISOR if args.quick else 1), n)
-        runs = {"solve": measure(partial(job, False), args)}
-        if release:
-            runs["solve, jit"] = measure(partial(job, True), args)
-            with tempfile.TemporaryDirectory() as folder:
-                runs[RELEASE] = measure(partial(job, False), args, export(RELEASE, folder))
-        for solver, run in runs.items():
-            yield [f"{name}, {job.args[1]:,} × {n}", solver, *cells(run, lowest_objective(runs))]
-
-
-def sparse_rows(args: argparse.Namespace) -> Iterator[list[Any]]:
-    records, n = (size // (QUICK_DIVISOR if args.quick else 1) for size in (200_000, 50_000))
-    runs = {s: measure(partial(sparse_job, records, n, s), args) for s in ("solve", "LinearSVC")}
-    name = "sparse " + _described(records, n, 12 * records * (NONZEROS + 1))
-    for solver, run in runs.items():
-        yield [name, solver, *cells(run, lowest_objective(runs))]
-
-
-def rows(args: argparse.Namespace) -> Iterator[list[Any]]:
+def cases(args: argparse.Namespace) -> Iterator[Case]:
+    divisor, n = (QUICK_DIVISOR, 10) if args.quick else (1, FEATURES)
     for case in args.cases:
         if case in FILES:
             path = args.data / "libsvm" / case
             optimum = float(dict(reference_optima(args.data, "libsvm"))[path])
-            for solver in FILES[case]:
-                yield [
-                    case,
-                    solver,
-                    *cells(measure(partial(file_job, path, solver), args), optimum),
-                ]
+            yield Case(case, partial(file_svm, path), peers=FILES[case], optimum=optimum)
         elif case == "sparse":
-            yield from sparse_rows(args)
+            records, width = 200_000 // divisor, 50_000 // divisor
+            name = f"sparse {records:,} × {width:,}, {12 * records * (NONZEROS + 1) / GIB:.2g} GiB"
+            yield Case(name, partial(sparse_svm, records, width), peers=["LinearSVC"], tol=1e-4)
         else:
-            sizes = {"svm": 300_000, "robust": 200_000} if case == "rows" else MILLION
-            yield from dense_rows(sizes, args, release=case == "rows")
+            sizes, ways = (ROWS, list(OURS)) if case == "rows" else (MILLION, ["solve"])
+            for name, size in sizes.items():
+                records = size // divisor
+                yield Case(f"{name}, {records:,} × {n}", partial(WORKLOADS[name], records, n), ways)
+
+
+def rows(args: argparse.Namespace, versions: Versions) -> Iterator[list[Any]]:
+    for case in cases(args):
+        job = partial(make_job, case)
+        runs: dict[str, Measured] = {}
+        for way in case.ways:
+            runs |= versions.measure(case.name, way, partial(job, way))
+        runs |= {peer: measure(partial(job, peer), args) for peer in case.peers}
+        once = measure(partial(job, "evaluation"), args)
+        optimum = lowest_objective(runs) if case.optimum is None else case.optimum
+        for solver, run in runs.items():
+            yield [case.name, solver, *cells(run, optimum), *evaluation.cells(run, once)]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -91,6 +90,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--cases", nargs="+", choices=[*GENERATED, *FILES], help="default: all")
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="with libsvm/ and index.csv")
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that it works")
+    add_against(parser)
     add_limits(parser, time_limit=600)
     args = parser.parse_args(argv)
     files = ["rcv1_first100"] if args.quick else list(FILES)
@@ -98,7 +98,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     if FILES.keys() & args.cases and not (args.data and (args.data / "index.csv").is_file()):
         parser.error("the LIBSVM files need --data, a folder with an index.csv")
     print(f"{found_device()}\n")
-    print_table(["data", "solver", *COLUMNS], rows(args))
+    versions = Versions(args)
+    print_table(["data", "solver", *COLUMNS, *evaluation.COLUMNS], rows(args, versions))
+    versions.print_ratios()
 
 
 if __name__ == "__main__":

@@ -10,12 +10,11 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import jax
-
+from . import evaluation
 from .isolated import Job, Measured, add_limits, found_device, measure
 from .peers import ACCURACY, COLUMNS, PEERS, by_scipy, cells, checked_job, job_for, relative_error
-from .reads import one_evaluation, reads_job
 from .timing import print_table
+from .versions import Versions, add_against
 from .workloads import WORKLOADS
 
 OURS: dict[str, dict[str, Any]] = {"solve": {}, "solve, jit": {"jitted": True}}
@@ -30,10 +29,8 @@ def make_job(workload: str, quick: bool, solver: str, optimum: float = math.nan)
     work = WORKLOADS[workload](*QUICK_SIZES[workload] if quick else ())
     if solver in SCIPY:
         return checked_job(work, by_scipy(work, solver, optimum))
-    if solver == "reads":
-        return reads_job(work)
     if solver == "evaluation":
-        return Job(one_evaluation(work), jax.device_get, compiles=True)
+        return evaluation.evaluation_job(work)
     return job_for(work, solver, **OURS.get(solver, {}))
 
 
@@ -54,7 +51,7 @@ def is_right(run: Measured, optimum: float) -> bool:
 def ratios(runs: dict[str, Measured], optimum: float) -> list[Any]:
     """The fastest general solver with a right answer, and its time over each of ours."""
     right = {solver: run.warm for solver, run in runs.items() if is_right(run, optimum)}
-    peers = [solver for solver in right if solver not in (*OURS, *SPECIALISTS)]
+    peers = [solver for solver in right if solver in (*SCIPY, *PEERS) and solver not in SPECIALISTS]
     if not peers:
         return ["none within the limits", *[""] * (1 + len(OURS))]
     fastest = min(peers, key=right.__getitem__)
@@ -66,32 +63,33 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="+", choices=list(WORKLOADS), default=list(WORKLOADS))
     parser.add_argument(
-        "--peers", nargs="+", choices=[*SCIPY, *PEERS], default=[*SCIPY, "LinearSVC"]
+        "--peers", nargs="*", choices=[*SCIPY, *PEERS], default=[*SCIPY, "LinearSVC"]
     )
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that it works")
+    add_against(parser)
     add_limits(parser, time_limit=60)
     args = parser.parse_args(argv)
 
     print(f"{found_device()}\n")
-    speed_ups, limits = [], []
+    versions, speed_ups = Versions(args), []
     for workload in args.workloads:
         print(f"`{workload}`:\n", flush=True)
         job = partial(make_job, workload, args.quick)
-        runs = {way: measure(partial(job, way), args) for way in OURS}
+        runs: dict[str, Measured] = {}
+        for way in OURS:
+            runs |= versions.measure(workload, way, partial(job, way))
+        once = measure(partial(job, "evaluation"), args)
         for peer in args.peers:
             if workload in ONLY_FOR.get(peer, WORKLOADS):
                 runs[peer] = measure(partial(job, peer, lowest_objective(runs)), args)
         optimum = lowest_objective(runs)
-        print_table(["solver", *COLUMNS], ([s, *cells(run, optimum)] for s, run in runs.items()))
+        rows = ([s, *cells(run, optimum), *evaluation.cells(run, once)] for s, run in runs.items())
+        print_table(["solver", *COLUMNS, *evaluation.COLUMNS], rows)
         speed_ups.append([workload, *ratios(runs, optimum)])
-        reads, once = (measure(partial(job, what), args) for what in ("reads", "evaluation"))
-        times = [runs[way].warm and runs[way].warm / once.warm for way in OURS]
-        limits.append([workload, reads.report, 1e3 * once.warm, *times])
 
     print(f"Warm speed-ups over the fastest general solver with an answer right to {ACCURACY:g}:\n")
     print_table(["workload", "fastest", "its time, s", *OURS], speed_ups)
-    print("Reads of the data, and warm times in evaluations of all the rows:\n")
-    print_table(["workload", "reads", "one evaluation, ms", *OURS], limits)
+    versions.print_ratios()
 
 
 if __name__ == "__main__":
