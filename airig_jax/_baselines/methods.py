@@ -51,7 +51,7 @@ class ProjectedIG(ProjectedMethod):
     Args:
         gamma0: γ_k = gamma0 / √(1 + k). A function of k replaces the whole schedule.
         projection: P, as a JAX function of x. Without it the constraints must be affine, and a QP
-            solver from the `qp` extra computes P on the host.
+            solver from the `qp` extra computes P outside JAX.
     """
 
     gamma0: Any = 1.0

@@ -76,7 +76,7 @@ def _feasible_set(problem: Problem, x0: PyTree, method: str) -> Polyhedron | Non
             )
     if problem._layout is not None:
         raise ValueError(
-            f"{method} needs all the constraints on one host, but the problem is sharded. "
+            f"{method} needs all the constraints in one place, but the problem is sharded. "
             f"{_ADVICE}."
         )
     require_solvers()

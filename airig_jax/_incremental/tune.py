@@ -141,8 +141,8 @@ def tune(
         batch_size: how many settings a device runs at once. None bounds their memory.
         mesh: a one-axis mesh whose devices share the settings, each with a copy of the data. A
             problem from `shard` already fills its mesh: there every device sees every setting.
-        progress: show a bar on standard error. Host only. JAX's persistent cache does not keep a
-            program that reports its progress.
+        progress: show a bar on standard error. Not inside `jit`, `vmap` or `grad`. JAX's
+            persistent cache does not keep a program that reports its progress.
 
     Returns:
         A `Search`; pass its `best` to `run`.

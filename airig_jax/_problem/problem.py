@@ -206,7 +206,7 @@ def _checked_start(x0: PyTree) -> tuple[PyTree, np.dtype]:
     if not sum(np.size(leaf) for leaf in jax.tree.leaves(x0)):
         raise ValueError("x0 is empty: there is nothing to optimise")
     if len(dtypes) > 1:
-        raise TypeError("x0 mixes float32 and float64; give all its leaves one dtype")
+        raise TypeError("x0 mixes float32 and float64; give all its arrays one dtype")
     dtype = dtypes.pop() if dtypes else jnp.result_type(float)
     x0 = jax.tree.map(lambda leaf: float(leaf) if type(leaf) is int else leaf, x0)
     return cast_floats(x0, dtype), dtype

@@ -1,6 +1,7 @@
 """What `run` and `solve` return."""
 
 import enum
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,7 +23,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """What happened, and what to try."""
+        """What happened, in any solver and dtype. `Result.message` can advise more closely."""
         return _MESSAGES[self]
 
 
@@ -43,8 +44,8 @@ _DOUBTS = {
         "or stop_gradient is wrong."
     ),
     Doubt.ROUNDING: (
-        "Rounding near x is larger than the tolerance: centre the variables, divide large rows by "
-        "their size, or use more digits."
+        "Rounding near x is larger than the tolerance: centre the variables, and divide large "
+        "constraints by their size."
     ),
     Doubt.CURVATURE: "A function curves downward at x, so it is not convex.",
     Doubt.CANCELLING: "Two kinks cancel at x; write the function with one.",
@@ -56,8 +57,7 @@ _DOUBTS = {
 _MESSAGES = {
     Status.SOLVED: "Feasibility, stationarity and the duality gap are all within the tolerance.",
     Status.MAX_EPOCHS: (
-        "The epochs ran out before optimality could be checked (run never checks it). Resume from "
-        "result.state, or use solve with a larger max_epochs."
+        "The epochs ran out, and x is not known to be optimal. To go on, pass state=result.state."
     ),
     Status.INFEASIBLE: (
         "The constraints cannot all hold. x is a point of least violation, and result.violations "
@@ -68,25 +68,37 @@ _MESSAGES = {
         "missing constraint, bound or regulariser."
     ),
     Status.NON_FINITE: (
-        "A value became NaN or infinite; x is the last finite point. Start where every function "
-        "is defined, keep x there with a domain, and in run lower gamma0."
+        "A value became NaN or infinite; x is a point from before that, or the start. Start where "
+        "every function is defined, and keep x there with a domain."
     ),
     Status.STALLED: (
-        "Progress stopped short of the tolerance; x is the best point seen. In float32 the "
-        "tolerance may be out of reach: loosen tol or use float64 (jax_enable_x64). Check that "
-        "every function is convex."
+        "Progress stopped short of the tolerance; x is the best point seen. Check that every "
+        "function is convex, or loosen tol."
     ),
     Status.INTERRUPTED: (
-        "The time limit or Ctrl-C stopped the solve; x is the best point seen. Resume from "
-        "result.state."
+        "The time limit or Ctrl-C stopped the solve; x is the best point seen. To go on, pass "
+        "state=result.state."
     ),
 }
+_FOR_RUN = {
+    Status.MAX_EPOCHS: "This is how run always ends, as it checks nothing; solve does check.",
+    Status.NON_FINITE: "If the steps diverged, shorten them: lower the method's gamma0 or gamma.",
+}
+_MORE_EPOCHS = "Or raise max_epochs."
+_NO_NEWTON_STEPS = (
+    "Only aIR-IG was used, which gives few digits. For Newton steps, pass neither polish=False nor "
+    "airig_epochs."
+)
+_MORE_DIGITS = (
+    "The tolerance may be out of reach in float32: use float64, with jax_enable_x64 and an x0 of "
+    "that dtype."
+)
 _INDEFINITE = (
-    " A determinant or a Cholesky factor needs a definite matrix at the start, such as the "
+    "A determinant or a Cholesky factor needs a definite matrix at the start, such as the "
     "identity: {}."
 )
 _UNRECOGNISED = (
-    " An optimum on a kink of these operations cannot be checked, so write them with abs, max, "
+    "An optimum on a kink of these operations cannot be checked, so write them with abs, max, "
     "sort or norms if you can: {}."
 )
 
@@ -108,7 +120,7 @@ class Work:
     """What each phase of `solve` did."""
 
     airig_epochs: Array
-    polish_epochs: Array  # passes over the data
+    polish_epochs: Array  # passes over the data that the Newton steps made
     newton_steps: Array
     # How they were solved for: "dense", "sparse" or "matrix-free".
     system: str | None = field(default=None, metadata=STATIC)
@@ -166,15 +178,32 @@ class Result:
 
     @property
     def message(self) -> str:
-        """The status's message, for a single result on the host."""
-        status = concrete(self.status)
-        if status is None or status.ndim:
+        """What happened and what to try, for a single result outside `jit`, `vmap` and `grad`."""
+        code = concrete(self.status)
+        if code is None or code.ndim:
             raise ValueError("message needs one concrete result; use Status(code).message")
-        message = Status(int(status)).message
-        if int(status) == Status.NON_FINITE and self._determinants:
-            message += _INDEFINITE.format("; ".join(self._determinants))
-        if int(status) not in (Status.STALLED, Status.MAX_EPOCHS):
-            return message
-        if self._doubt is not None and int(self._doubt):
-            message += " " + _DOUBTS[Doubt(int(self._doubt))]
-        return message + (_UNRECOGNISED.format("; ".join(self._kinks)) if self._kinks else "")
+        status = Status(int(code))
+        return " ".join([status.message, *self._advice(status)])
+
+    def _advice(self, status: Status) -> Iterator[str]:
+        """What holds only for this result's solver, dtype and functions."""
+        if self.work is None:
+            yield from [_FOR_RUN[status]] if status in _FOR_RUN else []
+            return
+        if status == Status.NON_FINITE and self._determinants:
+            yield _INDEFINITE.format("; ".join(self._determinants))
+        if status not in (Status.STALLED, Status.MAX_EPOCHS):
+            return
+        if status == Status.MAX_EPOCHS:
+            yield _MORE_EPOCHS
+        doubt = Doubt.NONE if self._doubt is None else Doubt(int(self._doubt))
+        if doubt:
+            yield _DOUBTS[doubt]
+        if int(self.work.airig_epochs) and not int(self.work.newton_steps):
+            yield _NO_NEWTON_STEPS
+        elif self.objective.dtype == "float32" and (
+            status == Status.STALLED or doubt == Doubt.ROUNDING
+        ):
+            yield _MORE_DIGITS
+        if self._kinks:
+            yield _UNRECOGNISED.format("; ".join(self._kinks))

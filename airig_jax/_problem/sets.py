@@ -15,7 +15,7 @@ from .trees import PyTree, as_floats, concrete, is_plain_list, pytree, require
 
 
 class Set(ABC):
-    """A closed convex set. Calling it projects a pytree, all of whose leaves form one vector."""
+    """A closed convex set. Calling it projects a pytree, all of whose arrays form one vector."""
 
     _has_bounds: ClassVar[bool] = False
 

@@ -25,7 +25,7 @@ def shard(problem: Problem, mesh: Mesh, *, local: bool = False) -> Problem:
     """The same problem, with each device of a one-axis mesh holding only its own agents' records.
 
     Args:
-        problem: a problem whose data is on the host.
+        problem: a problem whose data is in NumPy or SciPy arrays.
         mesh: the devices, in the order of the ring.
         local: each process passes a problem of its own records and its own agents only. The
             whole problem is then the processes' shares joined in the order of the mesh.
