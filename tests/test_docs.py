@@ -1,5 +1,6 @@
 """Every example in the README and the manual runs, as a new user would run it."""
 
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 
+import airig_jax as airig
 from airig_jax._app.cli import main
 from airig_jax._app.cli.arguments import build_parser
 
@@ -68,3 +70,25 @@ def test_links_lead_somewhere(page):
     for name, anchor in links:
         target = page.parent / (name or page.name)
         assert target.exists() and (not anchor or anchor in anchors(target)), (name, anchor)
+
+
+FOR_CONTRIBUTORS = {"architecture.md", "benchmarks.md", "method.md"}
+
+
+@pages_with(lambda page: page.name not in FOR_CONTRIBUTORS)
+def test_users_meet_none_of_the_codes_own_words(page):
+    prose = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    words = r"\b(?:hosts?|polish\w*|(?:the|its|all) (?:leaves|forces)|(?:each|eight) turns?)\b"
+    assert not re.findall(words, prose, re.IGNORECASE)
+
+
+def test_the_api_page_has_every_name_with_its_arguments():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in airig.__all__ if f"`{name}`" not in page] == []
+    rows = re.findall(r"^\| (`[\w`, ]+`) \| `([^`]*[,=][^`]*)`", page, re.MULTILINE)
+    assert len(rows) > 15
+    for names, arguments in rows:
+        written = inspect.signature(eval(f"lambda {arguments}: 0")).parameters.values()
+        for name in re.findall(r"\w+", names):
+            real = inspect.signature(getattr(airig, name)).parameters.values()
+            assert [each.replace(annotation=each.empty) for each in real] == [*written], name
