@@ -118,6 +118,11 @@ def _larger(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
     return list(map(lax.max, left, right))
 
 
+def vector_sum(a: Array) -> Array:
+    """XLA computes the summands of a product with vector instructions, but not those of a sum."""
+    return a.sum() if a.size <= _LONGEST_PLAIN_REDUCTION else a.reshape(-1) @ jnp.ones(a.size, a.dtype)
+
+
 def dot(a: Array, b: Array) -> Array:
     return reduced([a * b])[0]
 

@@ -38,6 +38,8 @@ LONGEST_STEP = 1e4
 # The line search ends where ψ's slope is between these shares of the first, as in Wolfe's test.
 STILL_FALLING, ALREADY_RISING = 0.8, 0.7
 MOST_LINE_TRIES = 80
+# A slope of so many times the first lies beyond a stiff corner.
+STEEP = 5.0
 # Or at this share of the way to where ψ is undefined: a step that ended there would jam the next.
 TO_THE_WALL = 0.5
 # A damped direction may end far off, on corners that K did not see. Its search is so much finer.

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -27,6 +28,19 @@ def when(condition: Any, update: Callable[[], T], value: T) -> T:
         return together(_for_members(condition, _like(update(), value), value))
 
     return lax.cond(any_member(condition), updated, lambda: value)
+
+
+@jax.custom_batching.custom_vmap
+def waits(ready: Array, live: Array) -> Array:
+    """Under `vmap`, whether this member is ready and some live one is not."""
+    return jnp.zeros_like(ready)
+
+
+@waits.def_vmap
+def _waits_for_others(size: int, batched: Any, ready: Array, live: Array) -> tuple[Array, bool]:
+    ready, live = (jnp.broadcast_to(each, (size,)) for each in (ready, live))
+    all_ready = (ready | ~live).all()
+    return ready & (~all_ready | waits(all_ready, live.any())), True
 
 
 def while_loop(

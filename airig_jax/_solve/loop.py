@@ -24,7 +24,7 @@ from .verdicts.verdict import Verdict, judged
 
 def newton_step(system: System, state: State, settings: Settings, live: Array) -> State:
     """Under `vmap`, members that are not `live` ask for no costly branch."""
-    merit, tol = system.merit, settings.tol
+    merit, tol, given = system.merit, settings.tol, state
 
     # Find units for x and the corners, at the start and after x has moved far.
     leaves = merit.leaves(state.x)
@@ -43,7 +43,8 @@ def newton_step(system: System, state: State, settings: Settings, live: Array) -
     # Decide whether this is an answer, or whether something else must be minimised.
     verdict = judged(model, state, found, step, not system.sees_curvature, live, tol)
 
-    return _moved(state, model, found, step, aimed, path, verdict, tol)
+    moved = _moved(state, model, found, step, aimed, path, verdict, tol)
+    return choose(verdict.waiting, given, moved)
 
 
 def in_current_units(merit: Merit, state: State, leaves: list[Arrays], live: Array) -> State:

@@ -204,6 +204,8 @@ def _added(part: Part, index: int, z: Array, corner: _Corner) -> Array:
         slope = kind.projected(at, rounding)
     else:
         slope = _rounded_slope(kind, at, rounding, corner.give)
+    # A stiff corner's slope magnifies the error in z, and the multiplier does not.
+    slope = lax.stop_gradient(corner.multiplier) + change_in(slope)
     added = _with_slopes(z, corner.multiplier, slope, (slope - corner.multiplier) * corner.give)
     return added if corner.excess is None else added + corner.excess
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .. import constants
-from ..arrays import Arrays, change_in, dot, total, where
+from ..arrays import Arrays, change_in, dot, total, vector_sum, where
 from ..corners.kind import summed
 from ..flow import while_loop
 from .model import Model, PartModel
@@ -64,7 +64,7 @@ class Line:
             return part.summands([*leaves], hook, own.signs)[0]
 
         values, slopes = jax.jvp(summands, leaves, slopes_of_leaves)
-        slope = (slopes + 0 * values).sum()
+        slope = vector_sum(slopes + 0 * values)
         return slope if part.is_constraint else own.weight * slope
 
     def curvature(self) -> Array:
@@ -101,6 +101,10 @@ class Line:
             secant = low + (high - low) * jnp.clip(low_slope / (low_slope - high_slope), 0.5, 0.9)
             following = where(high > 4 * low, jnp.sqrt(low) * jnp.sqrt(high), secant)
             following = where(low > 0, following, high / factor)
+            # Beyond a stiff corner the slope is a steep line, which leads back to the root.
+            back = high - high_slope * (now.high - high) / (now.high_slope - high_slope)
+            leads_back = ~down & (low < back) & (back < high) & (high_slope > constants.STEEP)
+            following = where(leads_back, back, following)
             following = where(high < np.inf, following, jnp.minimum(length * factor, longest))
             good |= down & (high_slope == np.inf) & (length >= constants.TO_THE_WALL * high)
             going = ~good & (now.tries < constants.MOST_LINE_TRIES) & (high - low > narrowest * low)

@@ -9,7 +9,7 @@ from jax import Array
 from ..._problem.result import Doubt, Status
 from .. import constants
 from ..arrays import Arrays, any_of, largest, together, where
-from ..flow import when
+from ..flow import waits, when
 from ..merit.merit import Merit
 from ..merit.model import Model
 from ..state import Phase, State, Step, is_in
@@ -43,6 +43,7 @@ class Verdict(NamedTuple):
     plain: Arrays  # this and the next as in `Course`
     doubt: Array
     progress: Progress
+    waiting: Array  # for the rest of a batch, to be reviewed with it; nothing else here counts
 
 
 def is_accurate(found: Certificate, lenient: Any, tol: Array) -> Array:
@@ -83,8 +84,11 @@ def reviewed(
                 doubt = where(falls, np.int32(Doubt.ORDER), doubt)
         return Review(doubt, cancelling)
 
-    none = Review(np.int32(Doubt.NONE), [each if each is None else np.False_ for each in plain])
-    return when(wanted, review, none)
+    return when(wanted, review, _no_doubt(state))
+
+
+def _no_doubt(state: State) -> Review:
+    return Review(np.int32(Doubt.NONE), [a if a is None else np.False_ for a in state.course.plain])
 
 
 def judged(
@@ -102,8 +106,15 @@ def judged(
     optimising, least = (is_in(course.phase, p) for p in (Phase.OPTIMISE, Phase.LEAST_VIOLATION))
     solved, stalled = optimising & now.settled, now.idle >= constants.PATIENCE
 
-    wanted = live & (solved | now.proof | stalled)
-    review = reviewed(model, state, found, ~now.proof & optimising, wanted, probing, tol)
+    waiting = waits(solved, live)
+    wanted, far = live & ~waiting & (solved | now.proof | stalled), live & optimising & now.far
+
+    def checked() -> tuple[Review, Any]:
+        review = reviewed(model, state, found, ~now.proof & optimising, wanted, probing, tol)
+        return review, _has_run_away(merit, state, found, step, far)
+
+    # An accelerator waits for the host at every branch, so most steps meet just this one.
+    review, run_away = when(wanted | far, checked, (_no_doubt(state), np.False_))
     of_kinks = (review.doubt == int(Doubt.CANCELLING)) | (review.doubt == int(Doubt.ORDER))
     doubt = where(solved | now.proof | of_kinks, review.doubt, 0)
     concave = (solved | stalled) & optimising & ~step.convex & (doubt != int(Doubt.ORDER))
@@ -111,7 +122,6 @@ def judged(
     trusted = doubt == int(Doubt.NONE)
     recast = any_of(each for each in review.cancelling if each is not None)
     stalled &= ~recast
-    run_away = _has_run_away(merit, state, found, step, now, live & optimising)
     unrecognised = any(part.term.rows.kinks.unrecognised for part in merit.terms)
     unrecognised &= course.error > merit.precision.attainable
 
@@ -139,7 +149,7 @@ def judged(
     pairs = zip(course.plain, review.cancelling, strict=True)
     plain = [old if old is None else old | new for old, new in pairs]
     phase, restart, doubt = together((phase, recast | (phase != course.phase), doubt))
-    return Verdict(phase, restart, plain, doubt, now)
+    return Verdict(phase, restart, plain, doubt, now, waiting)
 
 
 def _progress(merit: Merit, state: State, found: Certificate, step: Step, tol: Array) -> Progress:
@@ -180,9 +190,9 @@ def _progress(merit: Merit, state: State, found: Certificate, step: Step, tol: A
 
 
 def _has_run_away(
-    merit: Merit, state: State, found: Certificate, step: Step, now: Progress, wanted: Array
+    merit: Merit, state: State, found: Certificate, step: Step, far: Array
 ) -> Any:
-    """Whether x is far, and values much further on agree that the objective falls."""
+    """Whether x is `far`, and values much further on agree that the objective falls."""
     if all(part.is_constraint for part in merit.parts):
         return np.False_
 
@@ -196,4 +206,4 @@ def _has_run_away(
         stake = found.gross_force * found.norm
         return falls_for_ever(merit, state.x, state.scales, direction, size, stake, slowly)
 
-    return when(wanted & now.far, along_the_way, np.False_)
+    return when(far, along_the_way, np.False_)
