@@ -57,7 +57,7 @@ class Dense(System):
         matrix = total([*(each for _, each in hessians), *stiff], zeros)
 
         def attempt(shift: Array) -> tuple[Array, Array]:
-            raised = where(on_diagonal, matrix + shift * abs(matrix) + damping[None], matrix)
+            raised = where(on_diagonal, matrix + abs(shift * matrix) + damping[None], matrix)
             factor = lax.linalg.cholesky(raised, symmetrize_input=False)
             return factor, jnp.isfinite(factor[-1, -1])
 
