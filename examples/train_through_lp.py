@@ -1,8 +1,8 @@
 """A predictor of travel times that is trained by the routes that it leads to.
 
 The quickest route across a grid of streets is a linear program. Its solution jumps from one route
-to another, so the exact gradient is 0 almost everywhere, and training needs `smoothing`. Run it with
-`python -m examples.train_through_lp`.
+to another, so the exact gradient is 0 almost everywhere, and training needs `smoothing`. Run it
+with `python -m examples.train_through_lp`.
 """
 
 from typing import Any

@@ -22,6 +22,8 @@ T = TypeVar("T")
 
 # A pass works on as many records at once as keeps its intermediate arrays below this many entries.
 _PASS_ENTRIES = 2**23
+# On a CPU, XLA's sums over larger arrays than this take several times as long for each entry.
+_CPU_PASS_ENTRIES = 2**20
 # So many stay in a CPU's cache.
 _CACHED_ENTRIES = 2**16
 # Sparse blocks of very different sizes get windows that differ by powers of this factor.
@@ -178,7 +180,8 @@ class Passes:
         # Slicing copies the data, so it only pays where the intermediates are larger than that.
         needed = max(self.rows.footprint * copies, entries)
         whole = self.rows.sparse or 2 * needed <= self.rows.record_entries
-        most = _CACHED_ENTRIES if entries and jax.default_backend() == "cpu" else _PASS_ENTRIES
+        on_cpu = _CACHED_ENTRIES if entries else _CPU_PASS_ENTRIES
+        most = min(on_cpu, _PASS_ENTRIES) if jax.default_backend() == "cpu" else _PASS_ENTRIES
 
         def on_device(records: Block) -> tuple[Any, Any]:
             chunks = 1 if whole else min(records.size, -(-records.size * needed // most))

@@ -118,9 +118,13 @@ def _larger(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
     return list(map(lax.max, left, right))
 
 
-def vector_sum(a: Array) -> Array:
+def vector_sum(a: Array, axis: int | None = None) -> Array:
     """XLA computes the summands of a product with vector instructions, but not those of a sum."""
-    return a.sum() if a.size <= _LONGEST_PLAIN_REDUCTION else a.reshape(-1) @ jnp.ones(a.size, a.dtype)
+    if a.size <= _LONGEST_PLAIN_REDUCTION:
+        return a.sum(axis)
+    if axis is None:  # and it would turn a product of two vectors back into a sum
+        return vector_sum(jnp.pad(a.reshape(-1), (0, a.size % 2)).reshape(2, -1), 1).sum()
+    return jnp.tensordot(a, jnp.ones(a.shape[axis], a.dtype), (axis, 0))
 
 
 def dot(a: Array, b: Array) -> Array:

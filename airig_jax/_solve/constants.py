@@ -22,11 +22,10 @@ MOST_SWEEPS = 5
 UNITS_APART = 1e3
 # They estimate a norm to about 25%, which is enough for a unit.
 PROBES = 8
-# The columns count as balanced once no unit would change by e to this power.
-BALANCED = 0.7
-# What is curved is measured again once x has moved by these shares of its distance from the corners
-# and of its norm, together.
-SURVEY_SHARES = 0.1, 0.3
+# The columns count as balanced once no unit would change by e to this power, beyond chance.
+BALANCED = 0.5
+# What is curved is measured again once x has moved by this share of its distance from the corners.
+SURVEY_SHARE = 0.1
 
 # --- The step
 
@@ -36,7 +35,7 @@ FIRST_DAMPING, DAMPING_FALL, LEAST_DAMPING = 0.1, 0.1, 1e-4
 # A step is at most this many times that distance, so that a runaway is seen before it overflows.
 LONGEST_STEP = 1e4
 # The line search ends where ψ's slope is between these shares of the first, as in Wolfe's test.
-STILL_FALLING, ALREADY_RISING = 0.8, 0.7
+STILL_FALLING, ALREADY_RISING = 0.5, 0.7
 MOST_LINE_TRIES = 80
 # A slope of so many times the first lies beyond a stiff corner.
 STEEP = 5.0
@@ -64,11 +63,16 @@ NEGLIGIBLE = 0.1
 CENTRED_GAIN, CENTRED_LOSS = 20.0, 0.7
 # What a full step that ends on ψ's minimum leaves to gain is taken to be this share of its promise.
 LEFT_BY_A_FULL_STEP = 0.2
+# Violated rows excuse a gain while a typical multiplier is under so many natural forces. Beyond
+# that there may be no feasible point, and only centred multipliers prove it.
+HASTY_FORCE = 1e3
 # Every corner adds to the barrier's gap, but only about n will hold. So that gain is divided by so
 # many times the corners for each variable.
 CROWDING = 4.0
 # The widths then shrink by a factor between these, the smaller after a better step.
 FASTEST, SLOWEST = 0.05, 0.6
+# The whole width shrinks by this power of the barrier's factor: softer corners cut fewer steps short.
+WIDTH_POWER = 0.7
 # The width, and the barrier's part of it, stay above so many times the rounding error of x.
 LEAST_WIDTH, LEAST_BARRIER = 2.0, 0.1
 # Nor is the width below this share of a faint part of x, or the move that frees a corner is lost.
@@ -137,6 +141,8 @@ PATIENCE, ERROR_PROGRESS, LEAST_GAIN, SLOW_STEP = 15.0, 0.5, 1e-4, 0.1
 LENIENT_AFTER = 4.0
 # An answer that is within the tolerance gets at most so many steps to settle its active set.
 MOST_SETTLING_STEPS = 6
+# So many passes of conjugate gradients count as one more of those.
+SETTLING_PASSES = 25
 # A step with more than this share of its curvature from the damping says little of what is left.
 DAMPED_SHARE = 0.5
 # An objective below this share of its first size, or of 1, counts as 0.

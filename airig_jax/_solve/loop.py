@@ -117,9 +117,9 @@ def _moved(
             held = (aimed[merit.bounds][..., 0] > 0) & (state.path.dropped > 0)
         x = where(placed, merit.domain.inside(x, held=held), x)
 
-    of_room, of_norm = constants.SURVEY_SHARES
-    moved_far = found.drift + step.length * step.norm > of_room * found.room + of_norm * found.norm
+    moved_far = found.drift + step.length * step.norm > constants.SURVEY_SHARE * found.room
     again = moved_far & (path.off_centre == 0) & (not merit.has_steady_scales)
+    effort = np.int32(1) + step.passes // constants.SETTLING_PASSES
     course = Course(
         phase=phase,
         survey=where(restart, np.int32(Survey.COLD), where(again, np.int32(Survey.AGAIN), 0)),
@@ -131,7 +131,7 @@ def _moved(
         tested=course.tested | is_in(phase, Phase.FEASIBILITY, Phase.RAY, Phase.LEAST_VIOLATION),
         error=where(restart, np.finfo(merit.dtype).max, verdict.progress.error),
         idle=where(restart, 0, verdict.progress.idle),
-        settling=where(restart, 0, course.settling + verdict.progress.accurate.astype(np.int32)),
+        settling=where(restart, 0, course.settling + where(verdict.progress.accurate, effort, 0)),
         doubt=where(verdict.doubt > 0, verdict.doubt, course.doubt),
     )
 

@@ -52,7 +52,8 @@ def sharpened(
     rounding += merit.precision.eps * merit.precision.faint * state.scales.distance
     finest = constants.LEAST_WIDTH * rounding, constants.FINEST * merit.precision.faint * found.norm
     bearable = where(_is_slow(path, found, step, primal, tol), 0, least_width * found.room)
-    width = largest([factor * path.width, jnp.minimum(bearable, path.width), *finest])
+    narrowing = where(path.dropped > 0, factor, factor**constants.WIDTH_POWER)
+    width = largest([narrowing * path.width, jnp.minimum(bearable, path.width), *finest])
     least_barrier = constants.LEAST_BARRIER * rounding
     barrier = jnp.clip(factor * path.barrier, least_barrier, width)
     if not all(site.kind.has_multiplier for site in merit.sites):
@@ -83,7 +84,10 @@ def _lag(merit: Merit, state: State, found: Certificate, step: Step, tol: Array)
     path, crowding = state.path, max(constants.CROWDING * merit.corners / merit.n, 1)
     # A step may leave ungained about what the barrier and the violated rows add to the gap.
     share = where(path.dropped > 0, 1, path.barrier / path.width)
-    budget = jnp.minimum(share * found.rounding + found.overshoot, found.duality_gap)
+    hasty = path.force < constants.HASTY_FORCE * state.scales.force
+    budget = jnp.minimum(
+        share * found.rounding + where(hasty, found.overshoot, 0), found.duality_gap
+    )
     budget += constants.NEGLIGIBLE * tol * found.size
     left = jnp.minimum(constants.LEFT_BY_A_FULL_STEP + step.slope + abs(1 - step.length), 1)
     gain = step.gain / budget * where(path.dropped > 0, 1, crowding * left)

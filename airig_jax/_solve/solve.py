@@ -69,9 +69,9 @@ def solve(
     progress: bool = False,
     callback: Callable[[Result], object] | None = None,
 ) -> Result:
-    """Solve to a tolerance, by Newton steps on the problem with its corners rounded.
+    """Solve to a tolerance, by Newton steps on the problem with its kinks and limits rounded.
 
-    It works inside `jit`, `vmap` and `grad`. On the host, Ctrl-C returns the best point so far.
+    It works inside `jit`, `vmap` and `grad`. Outside them, Ctrl-C returns the best point so far.
 
     Args:
         problem: a convex problem.
@@ -80,7 +80,7 @@ def solve(
         tol: `SOLVED` means that the violation, and the relative stationarity residual and duality
             gap, are at most this. The default is 1e-6 in float64 and 1e-4 in float32.
         max_epochs: stop once this call has made about so many passes over the data.
-        polish: False takes no Newton steps and keeps to aIR-IG, which gives two or three digits.
+        polish: False takes no Newton steps and keeps to aIR-IG, which seldom reaches `tol`.
         airig_epochs: epochs of aIR-IG before the Newton steps of a cold start. The default is none.
         warm_start: an earlier result, perhaps of slightly different data, to start from in place
             of `x0`.
@@ -88,9 +88,10 @@ def solve(
         smoothing: a weight μ ≥ 0, in the objective's units. The result stays exact, but has the
             derivatives of the problem with a log barrier of weight μ on each inequality and bound,
             and each kink rounded to match. It may be traced.
-        time_limit: seconds, compilation included, after which to return `INTERRUPTED`. Host only.
-        progress: show a bar on standard error. Host only.
-        callback: called a few times a second with the result so far. Host only.
+        time_limit: seconds, compilation included, after which to return `INTERRUPTED`.
+        progress: show a bar on standard error.
+        callback: called a few times a second with the result so far. It and the two before it
+            work only outside `jit`, `vmap` and `grad`.
 
     Returns:
         A `Result`. Check its `success` or `status` before you use its `x`.

@@ -188,3 +188,9 @@ def test_public_semidefinite_programs(data_folder):
         assert status == expected or (program.name, status) == ("hinf1", "STALLED")
         if result.success:
             assert_solved(result, program.optimum)
+
+
+def test_a_set_given_by_its_projection_holds_x_at_the_origin():
+    problem = airig.Problem(airig.Cost(lambda x: (x + 1) ** 2), domain=jax.nn.relu)
+    result = airig.solve(problem, np.ones(3))
+    assert result.success and not result.x.any()

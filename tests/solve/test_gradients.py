@@ -101,3 +101,19 @@ def test_sparse_data_with_a_closure_on_the_matrix_free_path(monkeypatch):
         return result.x.sum()
 
     assert float(jax.grad(total)(0.5)) == pytest.approx((target > 0.5).sum(), rel=1e-6)
+
+
+def test_the_objective_moves_by_the_multiplier_of_a_budget_on_stiff_kinks():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(200, 10))
+    b = A[:, :3].sum(axis=1) + rng.standard_t(2, 200)
+
+    def optimum(budget):
+        misses = airig.Cost(lambda x, r: jnp.abs(r[0] @ x - r[1]), (A, b))
+        limit = airig.Inequality(lambda x: jnp.abs(x).sum() - budget)
+        result = airig.solve(airig.Problem(misses, limit), np.zeros(10))
+        return result.objective, result.multipliers[0]
+
+    both = jax.jit(jax.vmap(jax.grad(optimum, has_aux=True)))
+    slopes, multipliers = both(np.array([0.5, 1, 2, 3]))
+    np.testing.assert_allclose(slopes, -multipliers, rtol=1e-5)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..._problem.noise import spread_noise
 from .. import constants
-from ..arrays import Arrays, finite_part, total, where
+from ..arrays import Arrays, finite_part, total, vector_sum, where
 from ..corners.kind import summed
 from .expansion import Expansion
 from .parts import Part
@@ -37,7 +37,7 @@ def summed_over(fn: Any, count: int, entries: int) -> Any:
     """Σ `fn(i)` for i below `count`, likewise."""
     numbers = jnp.arange(count, dtype=np.int32)
     if count * entries <= _BATCH_ENTRIES:
-        return jax.tree.map(lambda a: a.sum(axis=0), jax.vmap(fn)(numbers))
+        return jax.tree.map(lambda a: vector_sum(a, 0), jax.vmap(fn)(numbers))
     one = jax.jit(fn)
     zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), one.eval_shape(numbers[0]))
     return lax.scan(lambda sums, i: (jax.tree.map(jnp.add, sums, one(i)), None), zeros, numbers)[0]

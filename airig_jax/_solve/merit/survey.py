@@ -117,7 +117,9 @@ def _swept(expansions: list[Expansion], pull: Array, now: _Sweep) -> _Sweep:
     count, summed_logs = reduced([known.astype(units.dtype), logs])
     change = where(known, summed_logs / positive(count) - logs, 0) / 2
     limit = -math.log(constants.Precision.of(units.dtype).eps)
-    going = (now.left > 1) & (reduced(peaks=[abs(change)])[0] > constants.BALANCED)
+    # Of n estimates, the worst is off by about n to the power of one over the probes.
+    balanced = constants.BALANCED + math.log(n) / constants.PROBES
+    going = (now.left > 1) & (reduced(peaks=[abs(change)])[0] > balanced)
     better = choose(going, units * jnp.exp(jnp.clip(change, -limit, limit)), units)
     left = where(going, where(alone, now.left, jnp.minimum(now.left, constants.MOST_SWEEPS)) - 1, 0)
     return _Sweep(better, steepness, column, rows / units**2, left)

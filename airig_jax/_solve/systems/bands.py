@@ -16,8 +16,6 @@ _ACCELERATOR_BLOCK = 128
 
 
 class Band(Protocol):
-    shape: tuple[int, ...]  # of the factor
-
     def factor(self, entries: Array) -> Array:
         """From the entries of the pattern. It is not finite unless the matrix is positive."""
 

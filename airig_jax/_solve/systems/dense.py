@@ -67,7 +67,9 @@ class Dense(System):
             bends = _diagonal(total(whole)) * model.units**2
             up, down = reduced(peaks=[bends, -bends])
             convex &= down <= precision.loose * (up + model.natural_curvature)
-        return Factor(lambda b, _: (jax.scipy.linalg.cho_solve((factor, True), b), 0), convex, sampler.used)
+        return Factor(
+            lambda b, _: (jax.scipy.linalg.cho_solve((factor, True), b), 0), convex, sampler.used
+        )
 
     def _hessians(self, sampler: Sampler, own: PartModel) -> list[Array]:
         if own.part in self._constant:

@@ -16,7 +16,6 @@ class HostFactor:
     """It has a band's interface. The entries stand for their factor, of which the last is kept."""
 
     def __init__(self, pattern: Pattern) -> None:
-        self.shape: tuple[int, ...] = (len(pattern.rows),)
         self._pattern, self._lock = pattern, threading.Lock()
         self._solver: Any = None
         self._entries: Any = None

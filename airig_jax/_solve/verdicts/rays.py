@@ -12,7 +12,7 @@ from ..._problem.noise import noise
 from ..._problem.passes import Passes
 from ..._problem.rows import Block
 from .. import constants
-from ..arrays import reduced, total, where
+from ..arrays import reduced, total, vector_sum, where
 from ..merit.merit import Merit
 from ..state import Scales
 from .second_opinion import plain_values, within_walls
@@ -85,7 +85,7 @@ def _far_values(merit: Merit, x: Array, direction: Array, lengths: Array) -> Any
     def on_block(term: Passes, block: Block) -> tuple[tuple[Array, Array], None]:
         values = plain_values(term, points, block)
         if not term.rows.is_constraint:
-            return (values.sum(axis=(1, 2)), jnp.zeros((), int)), None
+            return (jax.vmap(vector_sum)(values), jnp.zeros((), int)), None
         risen = rises(values) + (0 if term.rows.one_sided else rises(-values))
         return (jnp.zeros(len(points), x.dtype), risen), None
 

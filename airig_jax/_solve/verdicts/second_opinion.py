@@ -17,7 +17,7 @@ from ..._problem.result import Doubt
 from ..._problem.rows import Block
 from ..._tracing.context import on_this_device
 from .. import constants
-from ..arrays import any_of, finite_part, reduced, total, where
+from ..arrays import any_of, finite_part, reduced, total, vector_sum, where
 from ..merit.merit import Merit
 from ..merit.model import Model
 from ..state import Scales, State
@@ -113,7 +113,7 @@ def _sums(model: Model, points: Array) -> list[Array]:
         values = plain_values(term, points, block)
         if block.extra is not None:
             values = jnp.where(block.extra[None] != 0, block.extra[None] * values, 0)
-        return values.sum(axis=(1, 2)), None
+        return jax.vmap(vector_sum)(values), None
 
     sums = [jnp.zeros(len(points), points.dtype)] * 2 + [jnp.zeros((), points.dtype)]
     for part, own in zip(model.merit.terms, model.parts, strict=False):

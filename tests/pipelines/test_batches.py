@@ -1,0 +1,50 @@
+"""Large batches of small problems."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from airig_jax import Cost, Inequality, Problem, Status, sets, solve
+
+
+def packed(c, G, h, x0):
+    rows = Inequality(lambda x, r: r[0] @ x - r[1], (G, h))
+    return solve(Problem(Cost(lambda x: c @ x), rows, sets.NonNegative()), x0)
+
+
+def programs(count):
+    """One in a hundred has a price so small that it suggests quite wrong units."""
+    rng = np.random.default_rng(0)
+    G, h = rng.uniform(size=(count, 5, 10)), rng.uniform(1, 2, (count, 5))
+    return -rng.uniform(size=(count, 10)), G, h
+
+
+@pytest.fixture(scope="module")
+def in_float32():
+    return jax.jit(jax.vmap(packed, (0, 0, 0, None)))
+
+
+def test_a_thousand_linear_programs_in_float32(in_float32):
+    given = programs(1000)
+    results = in_float32(*given, np.zeros(10, np.float32))
+    assert (results.status == Status.SOLVED).all()
+    hardest = np.argsort(-given[0].max(axis=1))[:30]
+    optima = [linprog(*(each[i] for each in given)).fun for i in hardest]
+    np.testing.assert_allclose(results.objective[hardest], optima, rtol=5e-4)
+
+
+def test_a_start_beyond_the_largest_limit_proves_no_infeasibility(in_float32):
+    start = (3e18 * np.resize([1, -1, -1], 10)).astype(np.float32)
+    assert (in_float32(*programs(1000), start).status != Status.INFEASIBLE).all()
+
+
+def test_members_that_wait_for_the_others_get_what_they_would_alone():
+    given, x0 = programs(6), jnp.zeros(10)
+    batch = jax.jit(jax.vmap(jax.vmap(packed, (0, 0, 0, None)), (0, 0, 0, None)))
+    results = batch(*(each.reshape(2, 3, *each.shape[1:]) for each in given), x0)
+    alone = [jax.jit(packed)(*each, x0) for each in zip(*given, strict=True)]
+    assert len({int(each.epochs) for each in alone}) > 1
+    np.testing.assert_array_equal(results.epochs.ravel(), [each.epochs for each in alone])
+    np.testing.assert_allclose(results.x.reshape(6, 10), [each.x for each in alone], atol=1e-9)
