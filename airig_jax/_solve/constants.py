@@ -71,7 +71,7 @@ HASTY_FORCE = 1e3
 CROWDING = 4.0
 # The widths then shrink by a factor between these, the smaller after a better step.
 FASTEST, SLOWEST = 0.05, 0.6
-# The whole width shrinks by this power of the barrier's factor: softer corners cut fewer steps short.
+# The whole width shrinks by this power of the barrier's factor, since soft corners block no step.
 WIDTH_POWER = 0.7
 # The width, and the barrier's part of it, stay above so many times the rounding error of x.
 LEAST_WIDTH, LEAST_BARRIER = 2.0, 0.1

@@ -140,7 +140,7 @@ def _force(merit: Merit, state: State, found: Certificate) -> Array:
 
 
 def _sample(sample: Array, missed: Array) -> Array:
-    """It must grow where a few records hold the curvature in some direction, as of a rare feature."""
+    """It must grow if a few records hold some direction's curvature, as with a rare feature."""
     growth = jnp.minimum(missed, constants.MOST_SAMPLE_GROWTH)
     sample *= where(missed > constants.MISSED_CURVATURE, growth, constants.SAMPLE_DECAY)
     return jnp.clip(sample, 1, constants.AS_GOOD_AS_INFINITE)

@@ -1,7 +1,13 @@
 """A state of `solve` as arrays: a stable core, and a block for exact resumption.
 
-The names and meanings under `core` are the file format (docs/checkpoints.md). Those under `exact`
-follow the solver, and are used only by the same solver in the same setting.
+The names under `exact` follow the solver, and are used only by the same solver in the same setting.
+Those under `core` are the file format:
+
+- `x`, as one vector;
+- `multipliers.termN`, `.bounds`, `.planes` and `.setN`, and `.termN.slopeK` and `.setN.slopeK` for
+  their kinks; `.termN.matrix` in place of `.termN` for a matrix inequality;
+- `rho`, which is positive if the multipliers are a guide; `guarded`, whether there was a barrier;
+- `slope`, the costs' largest at the first start; `work.*` and `history.*`.
 """
 
 import contextlib

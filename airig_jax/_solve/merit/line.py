@@ -69,7 +69,7 @@ class Line:
 
     def curvature(self) -> Array:
         """direction · K · direction."""
-        found, x = [], self._model.x
+        found, x = list[Array](), self._model.x
         for own, moves in zip(self._model.parts, self._moves, strict=True):
             stiffened = own.lagrangian.stiffened(moves, own.bends) if own.part.sites else None
             found += map(dot, moves, stiffened or [])
