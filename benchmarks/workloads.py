@@ -117,7 +117,7 @@ def groups(records: int = 100_000, n: int = 100, count: int = 500) -> Workload:
 
 
 def balls() -> Workload:
-    """The README's example."""
+    """The point nearest a target inside 1,000 balls."""
     centres = np.random.default_rng(0).normal(size=(1000, 5))
 
     def check(x: np.ndarray) -> tuple[float, float]:

@@ -70,7 +70,7 @@ HASTY_FORCE = 1e3
 # many times the corners for each variable.
 CROWDING = 4.0
 # The widths then shrink by a factor between these, the smaller after a better step.
-FASTEST, SLOWEST = 0.05, 0.6
+FASTEST, SLOWEST = 0.05, 0.3
 # The whole width shrinks by this power of the barrier's factor, since soft corners block no step.
 WIDTH_POWER = 0.7
 # The width, and the barrier's part of it, stay above so many times the rounding error of x.

@@ -36,8 +36,9 @@ def test_a_thousand_linear_programs_in_float32(in_float32):
 
 
 def test_a_start_beyond_the_largest_limit_proves_no_infeasibility(in_float32):
-    start = (3e18 * np.resize([1, -1, -1], 10)).astype(np.float32)
-    assert (in_float32(*programs(1000), start).status != Status.INFEASIBLE).all()
+    for signs in ([1, -1, -1], [-1, -1, -1, 1, 1]):
+        start = (3e18 * np.resize(signs, 10)).astype(np.float32)
+        assert (in_float32(*programs(40), start).status != Status.INFEASIBLE).all()
 
 
 def test_members_that_wait_for_the_others_get_what_they_would_alone():

@@ -58,7 +58,8 @@ class Dense(System):
 
         def attempt(shift: Array) -> tuple[Array, Array]:
             raised = where(on_diagonal, matrix + abs(shift * matrix) + damping[None], matrix)
-            factor = lax.linalg.cholesky(raised, symmetrize_input=False)
+            # LAPACK stores by columns. If that order spread back to an FFT, XLA would fail on it.
+            factor = lax.linalg.cholesky(raised.T, symmetrize_input=False)
             return factor, jnp.isfinite(factor[-1, -1])
 
         factor, convex = least_shifted(attempt, matrix.dtype, wanted)

@@ -89,13 +89,17 @@ def doubt_about(model: Model, state: State, found: Certificate, solved: Array, t
         axis=1
     )
     values = where(solved, objective, 0) + pressed
-    above = where(within_walls(merit, scales, points), finite_part(values - values[0] - planes), 0)
+    # At the tip of a root, rounding may make the value NaN. A point within rounding then stands in.
+    at_x = (is_near[:, 0] | (np.arange(len(salts)) == 0)) & jnp.isfinite(values)
+    here = lax.argmax(at_x, 0, np.int32)
+    above = finite_part(values - values[here] - planes)
+    above = where(within_walls(merit, scales, points), above, 0)
     dip, blur = reduced(
         peaks=[where(is_near[:, 0], 0, -above), where(is_near[:, 0], abs(above), 0)]
     )
 
     coarse = constants.TRUSTED_BLUR * where(solved, tol * (1 + abs(found.objective)), margin)
-    differs = solved & ~(abs(objective[0] - found.objective) <= coarse)
+    differs = solved & ~(abs(objective[here] - found.objective) <= coarse)
     slack = stake + where(solved, found.duality_gap, 0) + constants.BLUR_MARGIN * blur
     # A row that lies below its plane at x itself is the wrong end of a spectrum.
     doubt = where(-loose > slack, np.int32(Doubt.ORDER), np.int32(Doubt.NONE))
