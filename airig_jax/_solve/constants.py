@@ -194,6 +194,9 @@ MOST_REFINEMENTS, LEAST_REFINEMENTS, REFINEMENT_PROGRESS = 60, 3, 0.95
 # A smoothed solution is sought for at most so many steps, until no kink's rounding changes by this
 # share.
 MOST_SMOOTHING_STEPS, SETTLED_SPAN = 100, 1e-3
+# Its derivative exists, but is slow to refine where a barrier is as stiff as an equality. So this
+# share of the residual may remain, which only makes the equality a little soft.
+SMOOTHED_RESIDUAL = 0.1
 
 
 class Precision(NamedTuple):

@@ -141,6 +141,18 @@ def test_they_vary_continuously_through_a_change_of_the_active_set(name):
     np.testing.assert_allclose(both(t, 25.0)[1], slopes, atol=1e-3)
 
 
+def test_many_cones_with_a_faint_barrier_have_nearly_the_exact_gradient():
+    rng = np.random.default_rng(0)
+    G, S = rng.normal(size=(50, 12)), rng.uniform(0, 0.3, (50, 12))
+
+    def first(t, mu):
+        rows = Inequality(lambda x, r: r[0] @ x + jnp.linalg.norm(r[1] * x) - 1, (G, S))
+        return solve(Problem(near(t), rows), np.zeros(12), smoothing=mu).x[0]
+
+    slopes, targets = jax.jit(jax.vmap(jax.grad(first), (0, None))), rng.normal(size=(8, 12))
+    np.testing.assert_allclose(slopes(targets, 1e-9), slopes(targets, 0.0), atol=1e-3)
+
+
 def test_a_barrier_problem_without_a_minimum_gives_the_limit():
     def x(c):
         problem = Problem(Cost(lambda x: c @ x), domain=sets.NonNegative())

@@ -192,7 +192,8 @@ class _Linearisation:
         first = norm(b)
         start = _Refinement(jax.tree.map(jnp.zeros_like, b), b, first, first, np.int32(0))
         last = while_loop(improving, refined, start)
-        solved = last.size <= precision.loose * first
+        allowed = precision.loose if self._smoothed is None else constants.SMOOTHED_RESIDUAL
+        solved = last.size <= allowed * first
         return jax.tree.map(lambda leaf: where(solved, leaf, np.nan), last.answer)
 
 

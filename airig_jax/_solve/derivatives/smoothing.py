@@ -29,6 +29,7 @@ class _Search(NamedTuple):
     state: State
     spans: Arrays  # μ / w for each kink; None for rows
     steps: Any
+    gain: Any  # of the last one
     settled: Any
 
 
@@ -43,8 +44,9 @@ def smoothed_point(problem: Problem, plan: SystemPlan, exact: State, mu: Array) 
 
     def stepped(now: _Search) -> _Search:
         state, path = now.state, now.state.path
-        spans = _spans(merit, state, now.spans, mu)
-        model = _model(merit, state, spans, mu)
+        before = Model(merit, state, merit.leaves(state.x), _roundings(merit, state, now.spans, mu))
+        spans = _spans(before, state, now.spans, mu)
+        model = _model(merit, state, spans, before.multipliers, mu)
         found = certificate(model, state, zero)
         step, aimed = searched(system, state, model, found, constants.MOST_PRODUCTS, going(now))
         pairs = (pair for pair in zip(spans, now.spans, strict=True) if pair[0] is not None)
@@ -52,14 +54,20 @@ def smoothed_point(problem: Problem, plan: SystemPlan, exact: State, mu: Array) 
         # Under a barrier the gain over μ is the squared error, as a share of the slacks.
         near = step.gain <= merit.precision.half_digits * mu + merit.precision.faint * found.noise
         near |= step.norm <= merit.precision.long_sum * found.norm
-        width = jnp.maximum(constants.FASTEST * path.width, least.width)
+        # Narrow corners would block the steps, so they come only once the steps are Newton's own.
+        exact_step = step.slope + abs(1 - step.length) < constants.LEFT_BY_A_FULL_STEP
+        # As in the solve itself, they pass the system's floor while the centres converge slowly.
+        slow = ~near & (step.gain > constants.SUFFICIENT_PROGRESS * now.gain) & (step.passes == 0)
+        floor = where(slow, merit.precision.faint * found.norm, least.width)
+        narrower = jnp.clip(floor, constants.FASTEST * path.width, path.width)
+        width = where(exact_step, narrower, path.width)
         state = state._replace(
             x=state.x + step.length * step.direction,
             multipliers=aimed,
             path=path._replace(centres=aimed, width=width),
             course=state.course._replace(follow=np.False_),
         )
-        return _Search(state, spans, now.steps + 1, near & ~drifting & (now.steps > 0))
+        return _Search(state, spans, now.steps + 1, step.gain, near & ~drifting & (now.steps > 0))
 
     width = jnp.maximum(where(mu > 0, constants.WARM_WIDTH * exact.scales.distance, 0), least.width)
     force = largest([least.force, exact.scales.force, mu / exact.scales.distance])
@@ -71,8 +79,10 @@ def smoothed_point(problem: Problem, plan: SystemPlan, exact: State, mu: Array) 
         None if site.kind.is_constraint else jnp.zeros(site.scalars, merit.dtype)
         for site in merit.sites
     ]
-    last = while_loop(going, stepped, _Search(first, spans, np.int32(0), mu == 0))
-    model = _model(merit, last.state, last.spans, mu)
+    last = while_loop(
+        going, stepped, _Search(first, spans, np.int32(0), merit.number(np.inf), mu == 0)
+    )
+    model = _model(merit, last.state, last.spans, last.state.multipliers, mu)
     corners = [each for own in model.parts for each in own.corners]
     weights = [each for own in model.parts for each in own.lagrangian.weights]
     smoothed = Smoothed([c.rounding for c in corners], [c.excess for c in corners], weights)
@@ -90,8 +100,11 @@ def _roundings(merit: Merit, state: State, spans: Arrays, mu: Array) -> list[Rou
     return roundings
 
 
-def _model(merit: Merit, state: State, spans: Arrays, mu: Array) -> Model:
-    """Where something depends on a kink's rounded value, that must not lag behind the spans."""
+def _model(merit: Merit, state: State, spans: Arrays, forces: Arrays, mu: Array) -> Model:
+    """Where something depends on a kink's rounded value, that must not lag behind the spans.
+
+    `forces` are the multipliers that those were found from.
+    """
     roundings, leaves = _roundings(merit, state, spans, mu), merit.leaves(state.x)
     for index, (part, places) in enumerate(zip(merit.parts, merit.places, strict=True)):
         if not part.nested:
@@ -109,14 +122,13 @@ def _model(merit: Merit, state: State, spans: Arrays, mu: Array) -> Model:
             own = PartModel(merit, index, state, leaves[index], roundings)
             centre, width, size, barrier = roundings[places.stop - 1]
             lift = jnp.maximum(own.rows - own.exact, 0) / width
-            barrier += lift * own.multipliers[-1] / size
+            barrier += lift * forces[places.stop - 1] / size
             roundings[places.stop - 1] = Rounding(centre - size * lift, width, size, barrier)
     return Model(merit, state, leaves, roundings)
 
 
-def _spans(merit: Merit, state: State, old: Arrays, mu: Array) -> Arrays:
-    model = Model(merit, state, merit.leaves(state.x), _roundings(merit, state, old, mu))
-    found = list(old)
+def _spans(model: Model, state: State, old: Arrays, mu: Array) -> Arrays:
+    found, merit = list(old), model.merit
     extent = state.scales.distance + norm(state.x / state.scales.units)
     for own, places, plain in zip(model.parts, merit.places, state.course.plain, strict=True):
         for i, weight in enumerate(own.lagrangian.weights, places.start):
