@@ -3,12 +3,15 @@ BIN := .venv/bin
 # Packages are installed without bytecode, and each of the tests' processes would compile them anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint wheel-test newest-test lowest-test optimised-test
+.PHONY: demo test test-all lint wheel-test newest-test lowest-test optimised-test
 
 demo: .venv/runtime.stamp
 	$(BIN)/airig svm
 
 test: .venv/dev.stamp
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+test-all: .venv/dev.stamp
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/dev.stamp

@@ -109,6 +109,7 @@ def _dropped(
     """Once the barrier has done its work it is dropped, so that the corners that hold are exact."""
     target = tol * found.size
     coming = factor * found.duality_gap * jnp.maximum(lag, 1 / constants.EARLIEST_DROP)
+    coming = where(path.drop_gap < 1, found.duality_gap, coming)  # haste has failed once
     closed = coming <= jnp.minimum(path.drop_gap, 1) * target
     spent = (path.drop_gap >= 1) | (found.duality_gap > target)
     closed |= spent & (path.barrier <= 2 * least)

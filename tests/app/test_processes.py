@@ -51,6 +51,7 @@ def python(*words, **options):
     return subprocess.run([sys.executable, *words], text=True, timeout=600, **options)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_end_and_is_not_compiled_again(monkeypatch):
     for name in ("AIRIG_NO_CACHE", "JAX_COMPILATION_CACHE_DIR", "JAX_ENABLE_X64"):
         monkeypatch.delenv(name, raising=False)

@@ -57,6 +57,7 @@ def convex(rng, depth):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_a_random_cost_under_a_random_limit(seed):
     rng = np.random.default_rng(seed)
     cost, row = (applied(rng, REDUCING, convex(rng, rng.integers(1, most))) for most in (3, 2))

@@ -51,6 +51,7 @@ def test_a_cost(name):
 
 
 @pytest.mark.parametrize("name", AS_LIMITS)
+@pytest.mark.slow
 def test_a_limit_has_the_multiplier_of_the_cost_that_it_stands_for(name):
     (fn, twin), target = SPELLINGS[name], 2 * TARGETS[0]
     whole = least(cp.sum_squares(V - target) / 2 + twin(V))
@@ -147,6 +148,7 @@ def test_a_row_for_each_eigenvalue_of_each_record_beside_a_loop_in_each(sharded)
     np.testing.assert_allclose(multipliers.sum(), result.objective, rtol=1e-5)  # by homogeneity
 
 
+@pytest.mark.slow
 def test_conflicting_matrix_inequalities_report_every_row_that_is_violated():
     def rows(x):
         return jnp.concatenate([spectrum(x) + 1, -2 * spectrum(x)])

@@ -43,6 +43,7 @@ def test_a_loop_carries_a_lasso_path_and_refuses_a_negative_penalty():
     assert not following(-4.0, first).success
 
 
+@pytest.mark.slow
 def test_derivatives_through_nested_kinks_in_a_row_match_differences():
     def sizes(x):
         return jnp.linalg.norm(x.reshape(4, 3), axis=1)
@@ -82,6 +83,7 @@ def test_a_warm_start_keeps_the_kinks_multipliers():
     assert warm.work.newton_steps < cold.work.newton_steps / 2
 
 
+@pytest.mark.slow
 def test_a_checkpoint_goes_on_exactly_and_also_on_a_mesh(tmp_path):
     problem, path = pinball_under_a_budget(), tmp_path / "state.npz"
     whole, half = airig.solve(problem, ZERO), airig.solve(problem, ZERO, max_epochs=20)

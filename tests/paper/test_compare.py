@@ -33,6 +33,7 @@ def made_up(samples=100, features=50, method="SAGA", objective=3.0):
     return Run(samples, features, method, {"gamma": 0.1}, 7, objective, 2.0, 0.0, 1, 1, 2, curve)
 
 
+@pytest.mark.slow
 def test_the_experiment_end_to_end(capsys, tmp_path):
     assert compare(*SMALL, "--json") == 0
     printed = capsys.readouterr()

@@ -41,6 +41,7 @@ def test_a_start_beyond_the_largest_limit_proves_no_infeasibility(in_float32):
         assert (in_float32(*programs(40), start).status != Status.INFEASIBLE).all()
 
 
+@pytest.mark.slow
 def test_members_that_wait_for_the_others_get_what_they_would_alone():
     given, x0 = programs(6), jnp.zeros(10)
     batch = jax.jit(jax.vmap(jax.vmap(packed, (0, 0, 0, None)), (0, 0, 0, None)))

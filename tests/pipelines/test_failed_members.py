@@ -36,6 +36,7 @@ def test_a_mask_keeps_failures_out_of_a_shared_gradient(smoothing):
         assert np.isnan(shared) and (np.isnan(own).any(axis=1) == unmasked).all()
 
 
+@pytest.mark.slow
 def test_in_a_loop_and_in_a_batch_of_batches():
     def masked(shared, own):
         result = member(shared, own)

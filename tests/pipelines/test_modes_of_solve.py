@@ -33,6 +33,7 @@ def test_a_whole_result_from_python_and_from_jit_and_as_a_warm_start():
 
 
 @pytest.mark.parametrize("smoothing", [None, 1e-9])
+@pytest.mark.slow
 def test_a_gradient_around_jit(smoothing):
     t = jax.device_put(np.array([3.0, -2]))
     total = jax.jit(lambda t: shrunk(t, jnp.zeros(2), smoothing=smoothing).x.sum())

@@ -141,6 +141,7 @@ def test_they_vary_continuously_through_a_change_of_the_active_set(name):
     np.testing.assert_allclose(both(t, 25.0)[1], slopes, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_many_cones_with_a_faint_barrier_have_nearly_the_exact_gradient():
     rng = np.random.default_rng(0)
     G, S = rng.normal(size=(50, 12)), rng.uniform(0, 0.3, (50, 12))

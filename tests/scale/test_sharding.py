@@ -36,6 +36,7 @@ def test_the_ring_gives_the_single_device_iterates(agents, form, shuffle):
     assert_same_run(*runs)
 
 
+@pytest.mark.slow
 def test_solve_on_sparse_records_reaches_the_same_optimum_and_multipliers(caplog):
     single = airig.solve(problem_of(slice(103), slice(5), 7), X0)
     sharded = airig.shard(problem_of(slice(103), slice(5), 7, scipy.sparse.csr_array), MESH)
@@ -62,6 +63,7 @@ def host_name_is_loopback():
 
 
 @pytest.mark.skipif(not host_name_is_loopback(), reason="Gloo would listen beyond loopback")
+@pytest.mark.slow
 def test_two_processes_with_half_of_the_data_each_give_the_single_process_answer():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -120,6 +120,7 @@ for dtype, tol in (("f4", 1e-4), ("f8", 1e-6)):
 """
 
 
+@pytest.mark.slow
 def test_whole_solves_with_the_settings_that_xla_ships_with():
     plain = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
     root = Path(__file__).parents[2]

@@ -44,6 +44,7 @@ NEEDED_BY = {
 
 
 @pytest.mark.parametrize("safeguard", NEEDED_BY)
+@pytest.mark.slow
 def test_a_problem_that_is_lost_without_it(safeguard):
     name, family, *seeds = NEEDED_BY[safeguard]
     dtype, tol = verdicts.DTYPES[name]
@@ -70,6 +71,7 @@ def test_short_steps_are_not_centred_while_only_the_gradient_is_left():
     assert airig.solve(work.problem, work.x0).success
 
 
+@pytest.mark.slow
 def test_the_costs_curvature_keeps_corners_wide_enough_for_conjugate_gradients():
     result = airig.solve(*correlations(np.random.default_rng(0)), max_epochs=1500)
     assert result.success and result.work.system == "matrix-free"
