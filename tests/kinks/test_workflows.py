@@ -4,8 +4,8 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 import optax
+import pytest
 import scipy.sparse
 
 import airig_jax as airig
