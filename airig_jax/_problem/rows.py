@@ -137,6 +137,11 @@ class Rows:
     def record_entries(self) -> int:
         return sum(math.prod(leaf.shape[1:]) for leaf in data_leaves(self.records.data))
 
+    @property
+    def mostly_reads(self) -> bool:
+        """Whether its intermediate arrays are small beside the data."""
+        return 2 * self.footprint <= self.record_entries
+
     def record(self, x: PyTree, record: PyTree) -> Array:
         """The rows of one record, as a vector."""
         fn, x = on_this_device((self.fn, x))

@@ -57,6 +57,7 @@ class Split:
     per_record: frozenset[int]  # and on the record
     curved: bool  # the back is, apart from its kinks
     curved_kinks: bool  # some kink's argument is
+    entrywise: frozenset[int]  # the kinks' inputs that are not `Trait.MIXED`
     folds_rows: bool  # this and the next as in `Rewriter`
     matrix_rows: MatrixRows | None
 
@@ -219,6 +220,11 @@ def _split(form: Form, found: Rewriter, whole: Body, analysis: Analysis) -> Spli
         curved=_is_curved(_form_of(form, writer, Body(tuple(leaves), tuple(back), (result,)))),
         curved_kinks=any(
             Trait.CURVED in each for op in ops if holds_kinks(op) for each in analysis.of(op.inputs)
+        ),
+        entrywise=frozenset(
+            op.inputs[0]
+            for op in ops
+            if op.name == KINK and Trait.MIXED not in analysis.of(op.inputs)[0]
         ),
         folds_rows=found.folds_rows,
         matrix_rows=found.matrix_rows,

@@ -23,6 +23,7 @@ class Trait(enum.Flag):
     KINKED = enum.auto()  # it or its slope may jump
     SINGULAR = enum.auto()  # its slope may not be finite
     PARTIAL = enum.auto()  # it may be undefined for some x
+    MIXED = enum.auto()  # one of its entries may depend on several of x's
 
 
 _KINKED = {"abs", "max", "min", "reduce_max", "reduce_min", "cummax", "cummin", "clamp", "sign"}
@@ -35,6 +36,8 @@ _SINGULAR = _PARTIAL | {"cbrt", "eigh", "svd"}
 # These keep the sign of their operands.
 SUMS = {"add", "reduce_sum", "reshape", "squeeze", "broadcast_in_dim", "convert_element_type"}
 _REARRANGING = SUMS | {"sub", "neg", "transpose", "slice", "concatenate", "stack", "pad"}
+# With one operand that varies, each entry of their results depends on one of its entries.
+_ENTRYWISE = (_REARRANGING | {"mul", "div", "gather", "dynamic_slice"}) - {"reduce_sum"}
 # JAX's own functions that are smooth, although they are written with kinks and logarithms.
 _SMOOTH = {"logaddexp", "logaddexp2", "_softmax", "_logsumexp_impl"}
 # What users write for the primitives whose names differ, unless they call a function of JAX's.
@@ -117,6 +120,11 @@ def _stays_quadratic(op: Op, given: Sequence[Trait]) -> bool:
     return op.name in _REARRANGING and max(degrees, default=0) == 2
 
 
+def _stays_entrywise(op: Op, given: Sequence[Trait]) -> bool:
+    alone = sum(map(bool, given)) == 1 or op.name in ("concatenate", "stack")
+    return op.name in _ENTRYWISE and alone
+
+
 class Analysis:
     """Carries traits forward from x, so that what acts on the data alone does not count."""
 
@@ -154,6 +162,8 @@ class Analysis:
             found = self._results(op, given) if any(given) else [Trait.NONE] * len(op.outputs)
             if not _stays_quadratic(op, given):
                 found = [t | Trait.UNEVEN if Trait.CURVED in t else t for t in found]
+            if not _stays_entrywise(op, given):
+                found = [t | Trait.MIXED if t else t for t in found]
             self._known.update(zip(op.outputs, found, strict=True))
         return self.of(body.outputs)
 

@@ -61,5 +61,10 @@ class Norm(Kind):
         return length(u) < 1 - Precision.of(u.dtype).long_sum
 
 
+def rank_two(bend: Partial) -> tuple[Array, ...]:
+    """The c, a and b with which the bend of a z of several entries is c·(I − a·bᵀ − b·aᵀ)."""
+    return bend.args
+
+
 def _turned(stiffness: Array, u: Array, normal: Array, dz: Array) -> Array:
     return stiffness * (dz - u * summed(normal * dz) - normal * summed(u * dz))

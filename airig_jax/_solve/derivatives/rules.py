@@ -1,6 +1,7 @@
 """`solve` as one pure program, whose derivatives are taken at the solution or at a smoothed one."""
 
 import functools
+import math
 from typing import Any, cast
 
 import jax
@@ -13,8 +14,9 @@ from ..._problem.result import Result, Status
 from ..._problem.trees import replace
 from ..._tracing.context import Tracer, own_infinities
 from ..._tracing.programs import Programs
-from .. import program
+from .. import constants, program
 from ..arrays import Arrays
+from ..merit.merit import Merit
 from ..start import Start
 from ..state import Settings, State, opened
 from ..systems.plan import SystemPlan
@@ -36,8 +38,18 @@ def differentiable_solve(
     return _solve(structure, plan, leaves, *lax.stop_gradient((start, settings, smoothing)))[0]
 
 
-def _whole_solve(
-    problem: Problem, plan: SystemPlan, start: Start, settings: Settings
+def _whole_solve(problem: Problem, plan: SystemPlan, start: Start, settings: Settings) -> Any:
+    """Under `vmap` on a CPU, large members go in turn: each stays in the cache, and none waits."""
+    entries = sum(math.prod(site.shape) for site in Merit(problem).sites)
+    on_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    member: Any = functools.partial(_one_solve, plan)
+    if on_one_cpu and entries >= constants.LARGE_MEMBER:
+        member = jax.custom_batching.sequential_vmap(member)
+    return member(problem, start, settings)
+
+
+def _one_solve(
+    plan: SystemPlan, problem: Problem, start: Start, settings: Settings
 ) -> tuple[Result, Point]:
     state = program.advance(problem, plan, program.begin(problem, start, settings), settings)
     result = program.finish(problem, plan, state, np.int32(Status.MAX_EPOCHS), settings.tol)

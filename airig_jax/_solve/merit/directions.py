@@ -36,7 +36,7 @@ def each_of(fn: Any, directions: Any, entries: int) -> Any:
 def summed_over(fn: Any, count: int, entries: int) -> Any:
     """Σ `fn(i)` for i below `count`, likewise."""
     numbers = jnp.arange(count, dtype=np.int32)
-    if count * entries <= _BATCH_ENTRIES:
+    if count * entries <= 2 * _BATCH_ENTRIES:  # only sums are kept
         return jax.tree.map(lambda a: vector_sum(a, 0), jax.vmap(fn)(numbers))
     one = jax.jit(fn)
     zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), one.eval_shape(numbers[0]))

@@ -10,9 +10,13 @@ from jax import Array
 
 from ..._problem.passes import Passes
 from ..._problem.rows import Block
+from ..._problem.trees import replace
 from ..._tracing.context import on_this_device
 from ..arrays import finite_part
 from ..constants import Precision
+
+# About so many entries stay in a CPU's largest cache.
+_CACHED_DATA = 2**22
 
 
 class Front(ABC):
@@ -29,6 +33,9 @@ class Front(ABC):
     @abstractmethod
     def gradient(self, x: Array, forces: Array) -> Array:
         """Σ force · ∇leaf."""
+
+    def gradients(self, x: Array, *forces: Array) -> list[Array]:
+        return [self.gradient(x, each) for each in forces]
 
     def curvature(self, x: Array, forces: Array, direction: Array) -> Array:
         """Σ force · ∇²leaf · direction."""
@@ -102,6 +109,21 @@ class TermFront(Front):
 
     def gradient(self, x: Array, forces: Array) -> Array:
         return self.term.map(lambda block: (self.block_gradient(block, x), None), forces)[0]
+
+    def gradients(self, x: Array, *forces: Array) -> list[Array]:
+        """In one pass. Data that does not fit in the cache is read by one product."""
+        rows = self._rows
+        at_once = rows.mostly_reads and self.term.count * rows.record_entries > _CACHED_DATA
+
+        def on_block(block: Block) -> tuple[list[Array], None]:
+            def pulled(forces: Array) -> Array:
+                return self.block_gradient(replace(block, extra=forces), x)
+
+            if at_once and not rows.sparse:
+                return list(jax.vmap(pulled)(jnp.stack(block.extra))), None
+            return list(map(pulled, block.extra)), None
+
+        return self.term.map(on_block, forces)[0]
 
     def curvature(self, x: Array, forces: Array, direction: Array) -> Array:
         def on_block(block: Block) -> tuple[Array, None]:

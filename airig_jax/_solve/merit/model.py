@@ -37,6 +37,7 @@ class PartModel:
         exact, rows: its rows, with the kinks as they are and rounded.
         corners: those of each of its sites.
         lagrangian: its expansion with their multipliers.
+        residual, gradient: its share of the Lagrangian's gradient, and of ψ's.
     """
 
     def __init__(self, merit: Merit, index: int, state: State, leaves: Arrays, given: Any) -> None:
@@ -62,15 +63,16 @@ class PartModel:
             given = slopes, excess, self.signs, self.weight, muted
             return Expansion(part, state.x, self.leaves, *given)
 
-        self.lagrangian = self._primal = expanded(self.multipliers)
-        self.residual = self.lagrangian.gradient()
-        if part.sites:
-            self._primal = expanded([each.slope for each in self.corners])
+        self.lagrangian = expanded(self.multipliers)
+        if not part.sites:
+            self.residual = self.gradient = self.lagrangian.gradient()
+            return
+        primal = expanded([each.slope for each in self.corners])
+        given = zip(part.fronts, self.lagrangian.forces, primal.forces, strict=True)
+        pulled = (front.gradients(state.x, *forces) for front, *forces in given)
+        self.residual, self.gradient = map(total, zip(*pulled, strict=True))
         if part.nested:
-            self.lagrangian.move_like(self._primal)
-
-    def gradient(self) -> Array:
-        return self._primal.gradient() if self.part.sites else self.residual
+            self.lagrangian.move_like(primal)
 
     def hook(self, added: Callable[[Rounded, Array], Array]) -> Hook:
         """One that adds this function of each rounded corner and its z."""
@@ -146,7 +148,7 @@ class Model:
         self._zeros = jnp.zeros_like(state.x)
 
     def gradient(self) -> Array:
-        return total((part.gradient() for part in self.parts), self._zeros)
+        return total((part.gradient for part in self.parts), self._zeros)
 
     def product(self, direction: Array) -> Array:
         """K · direction."""

@@ -68,6 +68,12 @@ class TermPart(Part):
         return self._with_shapes(Shape.CHOICE)
 
     @property
+    def entrywise(self) -> list[int]:
+        """The sites in which each entry of z depends on one variable at most."""
+        kinks, known = (self.split.kinks, self.split.entrywise) if self.split else ((), ())
+        return [i for i, place in enumerate(kinks) if place.op.inputs[0] in known]
+
+    @property
     def determinants(self) -> list[int]:
         return self._with_shapes(Shape.DETERMINANT)
 

@@ -16,9 +16,9 @@ from jax import Array
 from ..._problem.noise import uniform
 from ..._problem.passes import Passes
 from ..._problem.rows import Block
-from ..._problem.trees import replace
+from ..._problem.trees import PyTree, replace
 from .. import constants
-from ..arrays import finite_part, positive, total, where
+from ..arrays import finite_part, positive, total, vector_sum, where
 from ..flow import while_loop
 from ..merit.model import Model, PartModel
 
@@ -28,6 +28,10 @@ _FILLED = 0.85
 _TRIAL_SAMPLE = 100
 # These shares of the highest possible threshold are tried, down to the stiffest corners' 1e-8.
 _THRESHOLDS = 4.0 ** -np.arange(16)
+
+
+# (some records, how many each stands for or None if itself) -> their share of a sum.
+Summand = Callable[[Block, Array | None], Array]
 
 
 class Sample(NamedTuple):
@@ -58,8 +62,16 @@ class Sampler:
         return Sample(scores, block, model.sample, model.steps)
 
 
-def sampled_sum(term: Passes, fn: Callable[[Block], Array], extra: Array, sample: Sample) -> Array:
-    """Of a matrix `fn(block)` that is linear in `extra`. Each device samples its own records."""
+def summed_over_records(
+    term: Passes, fn: Summand, extra: PyTree, sample: Sample | None, **memory: int
+) -> Array:
+    """Of a matrix. Each device samples its own records. `memory` is as in `Passes.map`."""
+
+    def whole(block: Block) -> tuple[Array, None]:
+        return fn(block, None if block.valid is None else block.valid.astype(term.rows.dtype)), None
+
+    if sample is None:
+        return term.map(whole, extra, **memory)[0]
     size = -(-sample.block // len(term.counts))
 
     def on_device(records: Block) -> tuple[Array, None]:
@@ -74,9 +86,9 @@ def sampled_sum(term: Passes, fn: Callable[[Block], Array], extra: Array, sample
             wanted = first + np.arange(1, size + 1, dtype=np.int32)
             places = jnp.minimum(jnp.searchsorted(ranks, wanted), len(ranks) - 1)
             counts = jnp.maximum(threshold / positive(scores[places]), 1)
-            scaled = extra[places] * jnp.expand_dims(counts, range(1, extra.ndim))
-            block = replace(records, extra=None, valid=None).take(places)
-            return fn(replace(block, extra=scaled, valid=wanted <= ranks[-1]))
+            valid = wanted <= ranks[-1]
+            block = replace(replace(records, extra=extra, valid=None).take(places), valid=valid)
+            return fn(block, where(valid, counts, 0))
 
         def added(now: tuple[Any, Array]) -> tuple[Any, Array]:
             return now[0] + size, now[1] + on_block(now[0])
@@ -92,6 +104,7 @@ def _threshold(scores: Array, wanted: Array, least: int) -> Array:
     """At which the chances, min(1, score / threshold), add up to nearly `wanted`."""
     stride = max(least // _TRIAL_SAMPLE, 1)
     tried = scores.sum() / wanted * _THRESHOLDS.astype(scores.dtype)
-    taken = stride * jnp.minimum(scores[None, ::stride] / positive(tried)[:, None], 1).sum(axis=1)
+    chances = jnp.minimum(scores[None, ::stride] / positive(tried)[:, None], 1)
+    taken = stride * vector_sum(chances, 1)
     # Lowering a threshold by some factor raises the sum by at most that factor.
     return jnp.minimum(where(taken <= wanted, tried * taken / wanted, np.inf).min(), tried[0])
