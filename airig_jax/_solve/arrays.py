@@ -1,6 +1,7 @@
 """Small arithmetic, in few kernels: XLA builds one for each sum while the first call waits."""
 
 import functools
+import math
 import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
@@ -19,6 +20,8 @@ Arrays = list[Any]
 _LONGEST_FLOAT32_SUM = 1024
 # XLA cuts a longer reduction into several kernels, unless it has several results.
 _LONGEST_PLAIN_REDUCTION = 32
+# A kernel with several results saves compiling, but on larger arrays may run ten times as long.
+_LONGEST_JOINED = 4096
 _LEAST = {"b": False, "i": -(2**31), "f": -np.inf}
 
 
@@ -105,7 +108,7 @@ def together(tree: T, scalars_only: bool = False) -> T:
             groups.setdefault(leaf.shape, {})[id(leaf)] = leaf
     found = dict[int, Array]()
     for shape, group in groups.items():
-        if len(group) > 1:
+        if len(group) > 1 and math.prod(shape) <= _LONGEST_JOINED:
             least = [a.dtype.type(_LEAST[a.dtype.kind]) for a in group.values()]
             padding = [(0, 1, 0)] + [(0, 0, 0)] * len(shape)
             pairs = zip(group.values(), least, strict=True)

@@ -80,6 +80,8 @@ FINEST = 0.1
 # The barrier is dropped at a gap of one tolerance; or at up to so many after a well centred step,
 # which shows that it is clear which corners hold.
 EARLIEST_DROP = 1e4
+# With more corners than this for each variable, the last sharpening must have needed only one step.
+CROWDED = 20
 # It comes back after so many steps in a row that were not centred.
 MOST_OFF_CENTRE = 4
 # It is then kept to a gap that is this much smaller.
@@ -123,6 +125,8 @@ MATRIX_FREE_WIDTH = 3e-2
 # has so many intermediate values for each, of which a plain loss has about four.
 SAMPLED_CORNERS, SAMPLED_BENDS = 10, 80
 LEAST_SAMPLE = 16
+# A larger one saves steps, and is taken while it has only the products of so many passes.
+SAMPLED_PASSES = 4
 # It pays if there are so many times more records, and so many products in the whole sum.
 LEAST_THINNING, WORTH_A_SAMPLE = 4, 1.5e7
 # If the whole K curves so many times more than the sample's along a step, the sample grows by that

@@ -66,7 +66,7 @@ def sharpened(
         centres=choose(centred, aimed, path.centres),
         width=width,
         barrier=barrier,
-        dropped=_dropped(path, found, lag, factor, least_barrier, tol),
+        dropped=_dropped(merit, path, found, lag, factor, least_barrier, tol),
         force=where(centred, _force(merit, state, found), path.force),
         damping=jnp.clip(damping, constants.LEAST_DAMPING, 1),
         margin=_margin(merit, path, found, centred, tol),
@@ -104,13 +104,15 @@ def _is_slow(path: Path, found: Certificate, step: Step, primal: Array, tol: Arr
 
 
 def _dropped(
-    path: Path, found: Certificate, lag: Array, factor: Array, least: Array, tol: Array
+    merit: Merit, path: Path, found: Certificate, lag: Array, factor: Array, least: Array, tol: Array
 ) -> Array:
     """Once the barrier has done its work it is dropped, so that the corners that hold are exact."""
     target = tol * found.size
     coming = factor * found.duality_gap * jnp.maximum(lag, 1 / constants.EARLIEST_DROP)
     coming = where(path.drop_gap < 1, found.duality_gap, coming)  # haste has failed once
     closed = coming <= jnp.minimum(path.drop_gap, 1) * target
+    if merit.corners > constants.CROWDED * merit.n:
+        closed &= (path.off_centre == 0) | (found.duality_gap <= constants.LATER_DROP * target)
     spent = (path.drop_gap >= 1) | (found.duality_gap > target)
     closed |= spent & (path.barrier <= 2 * least)
     return where(path.dropped == 0, ((lag < 1) & closed).astype(np.int32), path.dropped + 1)

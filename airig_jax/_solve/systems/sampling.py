@@ -52,7 +52,9 @@ class Sampler:
     ) -> Sample | None:
         """None if it does not pay. A record's score is its size times a power of its steepness."""
         model, n = self._model, self._model.merit.n
-        block = max(min(int(block), constants.SAMPLED_CORNERS * n), constants.LEAST_SAMPLE)
+        usual = constants.SAMPLED_CORNERS * n
+        affordable = max(usual, constants.SAMPLED_PASSES * term.count / n)
+        block = max(int(min(block, usual) / usual * affordable), constants.LEAST_SAMPLE)
         products = term.count * term.rows.footprint * n**2
         if term.count < constants.LEAST_THINNING * block or products < constants.WORTH_A_SAMPLE:
             return None
