@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._tracing.evaluation import ImplicitVector
 from .trees import STATIC, pytree, replace
 
-_WIDTHS = (1, 2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128)
+_WIDTHS = (1, 2, 4, 6, 8, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 128)
 # What summing one more segment into its record costs, in units of one stored entry.
 _SEGMENT_COST = 2
 
@@ -113,7 +113,11 @@ class SparseMatrix:
 
     def times(self, w: Array) -> Array:
         values = jnp.expand_dims(self.values, range(2, w.ndim + 1))
-        sums = (values * w.at[self.columns].get(mode="promise_in_bounds")).sum(axis=1)
+        # Indexing would copy the columns at every product, in case some were negative.
+        along = lax.GatherDimensionNumbers(tuple(range(1, w.ndim)), (0,), (0,))
+        columns, entry = self.columns.reshape(-1, 1), (1, *w.shape[1:])
+        picked = lax.gather(w, columns, along, entry, mode="promise_in_bounds")
+        sums = (values * picked.reshape(*self.columns.shape, *w.shape[1:])).sum(axis=1)
         # Segments of records outside a window have owners out of range, and are dropped.
         return jax.ops.segment_sum(sums, self.owners, self.shape[0], indices_are_sorted=True)
 

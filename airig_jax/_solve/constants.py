@@ -165,8 +165,8 @@ STAKED_MARGIN, PROBE_STAKES = 0.05, (30.0, 1000.0)
 OUTWARD = 0.1
 # So many more measure the rounding error, which may be so many stakes, and is so many times theirs.
 ROUNDING_PROBES, TRUSTED_BLUR, BLUR_MARGIN = 4, 3.0, 4.0
-# A ray is looked for once x is so many times the size of the problem.
-FAR_ON_A_RAY = 100.0
+# A ray is looked for once x is so many times the size of the problem, while it grows by this share.
+FAR_ON_A_RAY, RAY_GROWTH = 100.0, 0.1
 # It is probed at so many distances. A value there is unsure by so many times its neighbours'.
 FAR_PROBES, FAR_MARGIN = 7, 4.0
 # The domain is also probed at this power of the largest number.

@@ -176,7 +176,8 @@ def _progress(merit: Merit, state: State, found: Certificate, step: Step, tol: A
     idle = where(improved, 0, course.idle + where(gained, constants.SLOW_STEP, merit.number(1)))
 
     proof = ~feasible & (testing | optimising & ~course.tested)
-    far = lenient | (gain > precision.half_digits * abs(found.objective))
+    growing = step.length * step.norm > constants.RAY_GROWTH * found.norm
+    far = lenient | growing & (gain > precision.half_digits * abs(found.objective))
     return Progress(
         accurate=accurate,
         settled=settled,
