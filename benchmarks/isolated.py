@@ -36,6 +36,12 @@ class Measured(NamedTuple):
     report: Any = None
     failure: str | None = None
 
+    def cells(self, reported: int) -> list[Any]:
+        """For a table: the times, the peak and so many entries of the report; or the failure."""
+        if self.failure:
+            return [self.failure, *[""] * (2 + reported)]
+        return [self.warm, self.cold, self.peak, *self.report]
+
 
 def add_limits(parser: argparse.ArgumentParser, time_limit: float) -> None:
     import psutil  # the tests use the jobs without it

@@ -103,10 +103,7 @@ def rows(args: argparse.Namespace, versions: Versions) -> Iterator[list[Any]]:
         runs = versions.measure(case, "solve", partial(job, "solve"))
         runs |= {p: measure(partial(job, p), args) for p in args.peers if p in PEERS[case]}
         for solver, run in runs.items():
-            if run.failure:
-                yield [case, solver, run.failure, *[""] * 4]
-            else:
-                yield [case, solver, run.warm, run.cold, run.peak, *run.report]
+            yield [case, solver, *run.cells(2)]
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -49,10 +49,7 @@ def rows(args: argparse.Namespace, versions: Versions) -> Iterator[list[Any]]:
         for case in (case for case in args.cases if case in CALLS[call]):
             job = partial(make_job, case, call, args.quick)
             for name, run in versions.measure(case, call, job).items():
-                if run.failure:
-                    yield [case, name, run.failure, *[""] * 5]
-                else:
-                    yield [case, name, run.warm, run.cold, run.peak, *run.report]
+                yield [case, name, *run.cells(3)]
 
 
 def main(argv: Sequence[str] | None = None) -> None:

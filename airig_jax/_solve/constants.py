@@ -129,6 +129,8 @@ LEAST_SAMPLE = 16
 SAMPLED_PASSES = 4
 # It pays if there are so many times more records, and so many products in the whole sum.
 LEAST_THINNING, WORTH_A_SAMPLE = 4, 1.5e7
+# An accelerator is taken to do so many of those for a CPU's one, and waits at a sample's loop.
+ACCELERATOR_PRODUCTS = 1e3
 # If the whole K curves so many times more than the sample's along a step, the sample grows by that
 # factor, up to the second. Otherwise it decays.
 MISSED_CURVATURE, MOST_SAMPLE_GROWTH, SAMPLE_DECAY = 2.0, 16.0, 0.9

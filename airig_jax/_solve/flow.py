@@ -25,7 +25,7 @@ def when(condition: Any, update: Callable[[], T], value: T) -> T:
     """`update()` if `condition`, else `value`. It is skipped unless some member needs it."""
 
     def updated() -> T:
-        return together(_for_members(condition, _like(update(), value), value))
+        return together(for_members(condition, _like(update(), value), value))
 
     return lax.cond(any_member(condition), updated, lambda: value)
 
@@ -74,12 +74,12 @@ def _like(new: T, old: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def _for_members(condition: Array, new: T, old: T) -> T:
-    """Given that some member meets the condition."""
+def for_members(condition: Array, new: T, old: T) -> T:
+    """`choose`, given that some member meets the condition. Outside a batch it costs nothing."""
     return new
 
 
-@_for_members.def_vmap
+@for_members.def_vmap
 def _for_each_member(size: int, batched: Any, *given: Any) -> Any:
     axes = jax.tree.map(lambda joined: 0 if joined else None, batched)
     found = jax.vmap(choose, axes)(*given)

@@ -9,7 +9,7 @@ from jax import Array
 from .._problem.result import Status, Work
 from . import constants
 from .arrays import Arrays, positive, reduced, together, where
-from .flow import choose, when
+from .flow import choose, for_members, when
 from .merit.line import Line
 from .merit.merit import Merit
 from .merit.model import Model
@@ -23,7 +23,7 @@ from .verdicts.verdict import Verdict, judged
 
 
 def newton_step(system: System, state: State, settings: Settings, live: Array) -> State:
-    """Under `vmap`, members that are not `live` ask for no costly branch."""
+    """Under `vmap`, members that are not `live` stay as they are, and ask for no costly branch."""
     merit, tol, given = system.merit, settings.tol, state
 
     # Find units for x and the corners, at the start and after x has moved far.
@@ -44,7 +44,9 @@ def newton_step(system: System, state: State, settings: Settings, live: Array) -
     verdict = judged(model, state, found, step, not system.sees_curvature, live, tol)
 
     moved = _moved(state, model, found, step, aimed, path, verdict, tol)
-    return choose(verdict.waiting, given, moved)
+    # The history has a mask of its own, which spares a batch from copying it.
+    given = given._replace(logbook=given.logbook._replace(history=moved.logbook.history))
+    return for_members(verdict.moves, moved, given)
 
 
 def in_current_units(merit: Merit, state: State, leaves: list[Arrays], live: Array) -> State:
@@ -104,7 +106,7 @@ def _moved(
     final = is_in(phase, Status.SOLVED, Status.UNBOUNDED, Phase.LEAST_VIOLATION)
     final |= is_in(course.phase, Phase.RAY, Phase.LEAST_VIOLATION)
     optimising = is_in(course.phase, Phase.OPTIMISE)
-    logbook = noted(state, model.multipliers, found, optimising, final, tol)
+    logbook = noted(state, model.multipliers, found, optimising, final, tol, verdict.moves)
 
     x = state.x + where(restart & (phase < 0), 0, step.length) * step.direction
     x = where(restart & is_in(phase, Phase.RAY), course.start, x)

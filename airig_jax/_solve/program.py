@@ -8,8 +8,9 @@ from jax import Array
 
 from .._problem.problem import Problem
 from .._problem.result import Result
+from .._problem.trees import any_member
 from .first_order import airig_round
-from .flow import when, while_loop
+from .flow import for_members, when, while_loop
 from .loop import newton_step
 from .merit.merit import Merit
 from .results import result_of
@@ -41,7 +42,7 @@ def advance(
 
     def stepped(state: State, live: Array) -> State:
         if system is None:
-            return airig_round(merit, state, settings, live)
+            return for_members(live, airig_round(merit, state, settings, live), state)
         if not settings.uses_airig:
             return newton_step(system, state, settings, live)
         by_airig = is_in(state.course.phase, Phase.WARM_UP, Phase.AIRIG)
@@ -52,7 +53,8 @@ def advance(
     def body(carry: tuple[State, Any]) -> tuple[State, Any]:
         return stepped(carry[0], going(carry)), carry[1] + 1
 
-    return while_loop(going, body, (state, np.int32(0)), jax.tree.leaves((problem, settings)))[0]
+    first, inputs = (state, np.int32(0)), jax.tree.leaves((problem, settings))
+    return while_loop(lambda carry: any_member(going(carry)), body, first, inputs)[0]
 
 
 def finish(problem: Problem, plan: SystemPlan, state: State, unfinished: Any, tol: Array) -> Result:

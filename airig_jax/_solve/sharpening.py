@@ -89,7 +89,7 @@ def _lag(merit: Merit, state: State, found: Certificate, step: Step, tol: Array)
         share * found.rounding + where(hasty, found.overshoot, 0), found.duality_gap
     )
     budget += constants.NEGLIGIBLE * tol * found.size
-    left = jnp.minimum(constants.LEFT_BY_A_FULL_STEP + step.slope + abs(1 - step.length), 1)
+    left = jnp.minimum(constants.LEFT_BY_A_FULL_STEP + step.misfit, 1)
     gain = step.gain / budget * where(path.dropped > 0, 1, crowding * left)
     lag = jnp.maximum(gain / constants.CENTRED_GAIN, (1 - step.length) / constants.CENTRED_LOSS)
     # Once the gap is closed, the gain is too small to tell, and the gradient must.
@@ -104,7 +104,13 @@ def _is_slow(path: Path, found: Certificate, step: Step, primal: Array, tol: Arr
 
 
 def _dropped(
-    merit: Merit, path: Path, found: Certificate, lag: Array, factor: Array, least: Array, tol: Array
+    merit: Merit,
+    path: Path,
+    found: Certificate,
+    lag: Array,
+    factor: Array,
+    least: Array,
+    tol: Array,
 ) -> Array:
     """Once the barrier has done its work it is dropped, so that the corners that hold are exact."""
     target = tol * found.size

@@ -109,6 +109,11 @@ class Step(NamedTuple):
     passes: Array  # over the data, that the direction took
     missed: Array | None  # K's curvature along the direction over its sample's, if it has one
 
+    @property
+    def misfit(self) -> Array:
+        """0 for a full step that ends on ψ's minimum along it."""
+        return self.slope + abs(1 - self.length)
+
 
 class Stride(NamedTuple):
     """aIR-IG's step size."""

@@ -50,3 +50,31 @@ def test_members_that_wait_for_the_others_get_what_they_would_alone():
     assert len({int(each.epochs) for each in alone}) > 1
     np.testing.assert_array_equal(results.epochs.ravel(), [each.epochs for each in alone])
     np.testing.assert_allclose(results.x.reshape(6, 10), [each.x for each in alone], atol=1e-9)
+
+
+@pytest.mark.parametrize("points", [41, 4201], ids=["together", "in turn"])
+def test_each_member_is_as_if_solved_alone(points, compilations):
+    """The level that is nearest in ℓ1 is a quantile, and the first member has no solution."""
+    data = np.random.default_rng(0).normal(size=points)
+
+    def level(share, scale):
+        def loss(x, y):
+            return jnp.maximum(share * (scale * y - x), (share - 1) * (scale * y - x))
+
+        result = solve(Problem(Cost(loss, data)), 0.0)
+        return jnp.where(result.success, result.x, 0), result
+
+    shares, batch = np.array([2, 0.5, 0.1, 0.77]), jax.vmap(level, (0, None))
+    levels, results = batch(shares, 1.0)
+    quantiles = np.quantile(data, shares[1:], method="inverted_cdf")
+    assert results.status.tolist() == [Status.UNBOUNDED, *[Status.SOLVED] * 3]
+    np.testing.assert_allclose(levels[1:], quantiles, atol=1e-6)
+    # A member that has ended writes no more to its history.
+    np.testing.assert_array_equal(results.history.epoch.max(axis=1) + 2, results.epochs)
+    assert len(set(results.epochs.tolist())) > 1
+
+    compilations.clear()
+    batch(shares[::-1], 2.0)
+    assert not compilations
+    slope = jax.grad(lambda scale: batch(shares, scale)[0].sum())(1.0)
+    assert slope == pytest.approx(quantiles.sum(), abs=1e-6)

@@ -9,7 +9,7 @@ from scipy.special import expit
 from airig_jax import Cost, Inequality, Problem, solve
 from airig_jax._problem.bound import BoundProblem
 from airig_jax._problem.problem import prepare
-from airig_jax._solve.systems.sampling import Sample, sampled_sum
+from airig_jax._solve.systems.sampling import Sample, summed_over_records
 
 
 def test_a_sample_is_unbiased_holds_the_stiff_records_and_can_be_exact():
@@ -22,11 +22,11 @@ def test_a_sample_is_unbiased_holds_the_stiff_records_and_can_be_exact():
     @jax.jit
     def sums(blocks):
         def of(salt):
-            def fn(block):
+            def fn(block, counts):
                 read = block.valid.sum(dtype=float)
-                return jnp.r_[block.masked(block.extra * block.data).sum(axis=0), read]
+                return jnp.r_[counts @ (block.extra * block.data), read]
 
-            return sampled_sum(
+            return summed_over_records(
                 term, fn, jnp.asarray(weights[:, None]), Sample(weights, 200, blocks, salt)
             )
 
@@ -60,6 +60,17 @@ def test_rare_features_and_the_exact_gradient_of_a_logistic_fit():
     np.testing.assert_allclose(x, exact, atol=1e-4)
     np.testing.assert_allclose(slope, -np.linalg.solve(hessian, exact), rtol=1e-3, atol=1e-6)
     assert steps < 40
+
+
+def test_a_sample_of_norms_leads_to_the_geometric_median():
+    rng = np.random.default_rng(0)
+    points = rng.standard_t(3, (6000, 30)) * rng.uniform(0.2, 5, 30) + 1
+    result = solve(Problem(Cost(lambda x, p: jnp.linalg.norm(x - p), points)), np.zeros(30))
+    median = np.zeros(30)
+    for _ in range(200):  # Weiszfeld's iteration
+        median = np.average(points, 0, 1 / np.linalg.norm(points - median, axis=1))
+    assert result.success and result.work.newton_steps < 30
+    np.testing.assert_allclose(result.x, median, atol=1e-5)
 
 
 def test_a_batch_of_tall_programs_has_its_planted_answers():

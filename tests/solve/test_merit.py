@@ -55,6 +55,14 @@ PROBLEMS = {
         airig.Inequality(lambda x, r: jnp.linalg.norm(r * x - 1) + x @ x - 2, G),
         airig.sets.L1Ball(9.0),
     ),
+    "norms of single variables": airig.Problem(
+        airig.Cost(lambda x, r: r[1] * jnp.linalg.norm(x - r[0]), (G, H)),
+        airig.Inequality(lambda x, r: plane(x, r) + jnp.linalg.norm(r[0] * x[::-1] - 1), (G, H)),
+    ),
+    "norms of mixed variables": airig.Problem(
+        airig.Cost(lambda x, r: jnp.linalg.norm(r * x - x[::-1]), G),
+        airig.Inequality(lambda x, r: jnp.linalg.norm(r * (G[:5] @ x)) - 1, G),
+    ),
     "a set": airig.Problem(
         airig.Cost(lambda x: jnp.exp(x - TARGET)),
         domain=lambda x: x / jnp.maximum(jnp.linalg.norm(x), 1),
@@ -83,6 +91,24 @@ def test_with_the_slopes_for_multipliers_the_newton_matrix_is_the_hessian(name):
     gradients, products, solved = jax.device_get(around(*prepare(PROBLEMS[name], X)))
     np.testing.assert_allclose(products[1], (gradients[0] - gradients[2]) / (2 * step), rtol=1e-5)
     np.testing.assert_allclose(solved[1], direction, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("z", "entrywise"),
+    [
+        (lambda x, r: r * x - 1, True),
+        (lambda x, r: (r - x[np.array([4, 4, 0, 1, 2])]) / 2, True),
+        (lambda x, r: jnp.concatenate([r * x, x[:2]]), True),
+        (lambda x, r: r * (x - x[::-1]), False),
+        (lambda x, r: r * x.sum(), False),
+        (lambda x, r: r * jnp.cumsum(x), False),
+        (lambda x, r: r * jax.nn.relu(x - x[0]), False),
+    ],
+)
+def test_a_norm_is_entrywise_only_if_no_entry_mixes_variables(z, entrywise):
+    problem, _ = prepare(airig.Problem(airig.Cost(lambda x, r: jnp.linalg.norm(z(x, r)), G)), X)
+    (part,) = Merit(problem).terms
+    assert (len(part.sites) - 1 in part.entrywise) == entrywise
 
 
 # Units and certificates

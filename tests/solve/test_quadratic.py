@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import airig_jax as airig
-from airig_jax._solve.systems.dense import gram
+from airig_jax._solve.systems.records import gram
 from benchmarks import layer
 from tests.solve.families import assert_solved
 

@@ -55,7 +55,7 @@ def smoothed_point(problem: Problem, plan: SystemPlan, exact: State, mu: Array) 
         near = step.gain <= merit.precision.half_digits * mu + merit.precision.faint * found.noise
         near |= step.norm <= merit.precision.long_sum * found.norm
         # Narrow corners would block the steps, so they come only once the steps are Newton's own.
-        exact_step = step.slope + abs(1 - step.length) < constants.LEFT_BY_A_FULL_STEP
+        exact_step = step.misfit < constants.LEFT_BY_A_FULL_STEP
         # As in the solve itself, they pass the system's floor while the centres converge slowly.
         slow = ~near & (step.gain > constants.SUFFICIENT_PROGRESS * now.gain) & (step.passes == 0)
         floor = where(slow, merit.precision.faint * found.norm, least.width)

@@ -96,7 +96,7 @@ def _of_corners(part: TermPart, own: PartModel) -> _Factors | None:
     along_ones = expansion.changes(expansion.moves(jnp.ones_like(expansion.x)))
     pulls, entries, for_diagonal = list[Arrays](), {}, list(zeros)
     for i, _ in sites:
-        weight, bend, at = expansion.weights[i], own.bends[i], len(pulls)
+        weight, bend, at = expansion.weights[i], own.corners[i].bend, len(pulls)
         vectors = [jnp.ones_like(zeros[i])]
         if i in norms:
             isotropic, *vectors = rank_two(bend)

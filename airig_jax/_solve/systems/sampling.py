@@ -48,14 +48,15 @@ class Sampler:
         self._model, self.used = model, False
 
     def sample(
-        self, own: PartModel, term: Passes, block: float, sizes: Array, power: int
+        self, own: PartModel, term: Passes, wanted: float, sizes: Array, power: int
     ) -> Sample | None:
         """None if it does not pay. A record's score is its size times a power of its steepness."""
         model, n = self._model, self._model.merit.n
         usual = constants.SAMPLED_CORNERS * n
         affordable = max(usual, constants.SAMPLED_PASSES * term.count / n)
-        block = max(int(min(block, usual) / usual * affordable), constants.LEAST_SAMPLE)
+        block = max(int(min(wanted, usual) / usual * affordable), constants.LEAST_SAMPLE)
         products = term.count * term.rows.footprint * n**2
+        products /= 1 if jax.default_backend() == "cpu" else constants.ACCELERATOR_PRODUCTS
         if term.count < constants.LEAST_THINNING * block or products < constants.WORTH_A_SAMPLE:
             return None
         pairs = zip(own.part.sites, own.steepness, strict=True)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,11 +21,18 @@ def empty_history(dtype: np.dtype, library: Any = jnp) -> History:
 
 
 def noted(
-    state: State, multipliers: Arrays, found: Certificate, competes: Array, final: Array, tol: Array
+    state: State,
+    multipliers: Arrays,
+    found: Certificate,
+    competes: Array,
+    final: Array,
+    tol: Array,
+    wanted: Any = np.True_,
 ) -> Logbook:
     """The logbook with the state's point in it.
 
-    One that is `final` bears a verdict, and is kept however it compares with others.
+    One that is `final` bears a verdict, and is kept however it compares with others. Only a
+    point that is `wanted` enters the history.
     """
     logbook, history, old = state.logbook, state.logbook.history, state.logbook.best.marks
     gross = is_gross(found.violation, found.distance, state.scales.distance, tol)
@@ -34,6 +42,7 @@ def noted(
         constants.EXACT_PENALTY_DECAY * logbook.penalty_weight,
     )
     earlier = (history.objective < marks.objective) & (history.violation < marks.violation)
+    earlier &= history.epoch >= 0  # in a debugging mode, an empty slot is not NaN
     (beaten,) = reduced(peaks=[earlier.astype(weight.dtype)])
     kept = final | (competes & _is_better(marks, old, weight) & (beaten == 0)) | beats(marks, old)
     kept = (kept & found.finite) | (old.gap == np.inf)
@@ -42,7 +51,9 @@ def noted(
         best=choose(kept, Best(state.x, multipliers, found.violations, marks), logbook.best),
         penalty_weight=where(competes, weight, logbook.penalty_weight),
     )
-    return with_entry(logbook, History(state.epochs, found.objective, found.violation, found.phi))
+    entry = History(state.epochs, found.objective, found.violation, found.phi)
+    # XLA would copy the history, unless writing to it depends on having read it.
+    return with_entry(logbook, entry, wanted & (beaten >= 0))
 
 
 def is_gross(violation: Array, distance: Array, typical: Array, tol: Array) -> Array:
@@ -67,14 +78,15 @@ def _is_better(new: Marks, old: Marks, weight: Array) -> Array:
     return where(new.gross == old.gross, better, old.gross)
 
 
-def with_entry(logbook: Logbook, entry: History) -> Logbook:
+def with_entry(logbook: Logbook, entry: History, wanted: Any = np.True_) -> Logbook:
     """Append to the history or, if its last entry is too recent, replace that."""
     epoch, slots = entry.epoch, constants.HISTORY_SLOTS
     new = (epoch >= logbook.next_entry) & (logbook.entries < slots)
     entries = logbook.entries + new.astype(np.int32)
     spaced = (epoch.astype(entry.phi.dtype) * constants.HISTORY_SPACING).astype(np.int32)
     later = where(entries < slots // 2, epoch, spaced) + 1
-    history = choose(jnp.arange(slots, dtype=np.int32) == entries - 1, entry, logbook.history)
+    slot = where(wanted, entries - 1, slots)
+    history = jax.tree.map(lambda a, b: a.at[slot].set(b, mode="drop"), logbook.history, entry)
     return logbook._replace(
         history=history, entries=entries, next_entry=where(new, later, logbook.next_entry)
     )

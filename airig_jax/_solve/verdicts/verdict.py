@@ -43,7 +43,7 @@ class Verdict(NamedTuple):
     plain: Arrays  # this and the next as in `Course`
     doubt: Array
     progress: Progress
-    waiting: Array  # for the rest of a batch, to be reviewed with it; nothing else here counts
+    moves: Array  # it is live, and not waiting for its batch; if not, nothing here counts
 
 
 def is_accurate(found: Certificate, lenient: Any, tol: Array) -> Array:
@@ -106,8 +106,8 @@ def judged(
     optimising, least = (is_in(course.phase, p) for p in (Phase.OPTIMISE, Phase.LEAST_VIOLATION))
     solved, stalled = optimising & now.settled, now.idle >= constants.PATIENCE
 
-    waiting = waits(solved, live)
-    wanted, far = live & ~waiting & (solved | now.proof | stalled), live & optimising & now.far
+    moves = live & ~waits(solved, live)
+    wanted, far = moves & (solved | now.proof | stalled), live & optimising & now.far
 
     def checked() -> tuple[Review, Any]:
         review = reviewed(model, state, found, ~now.proof & optimising, wanted, probing, tol)
@@ -149,7 +149,7 @@ def judged(
     pairs = zip(course.plain, review.cancelling, strict=True)
     plain = [old if old is None else old | new for old, new in pairs]
     phase, restart, doubt = together((phase, recast | (phase != course.phase), doubt))
-    return Verdict(phase, restart, plain, doubt, now, waiting)
+    return Verdict(phase, restart, plain, doubt, now, moves)
 
 
 def _progress(merit: Merit, state: State, found: Certificate, step: Step, tol: Array) -> Progress:
