@@ -37,7 +37,7 @@ def summed_over(fn: Any, count: int, entries: int) -> Any:
     """Σ `fn(i)` for i below `count`, likewise."""
     numbers = jnp.arange(count, dtype=np.int32)
     if count * entries <= 2 * _BATCH_ENTRIES:  # only sums are kept
-        return jax.tree.map(lambda a: vector_sum(a, 0), jax.vmap(fn)(numbers))
+        return jax.tree.map(lambda a: total(a[i] for i in range(count)), jax.vmap(fn)(numbers))
     one = jax.jit(fn)
     zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), one.eval_shape(numbers[0]))
     return lax.scan(lambda sums, i: (jax.tree.map(jnp.add, sums, one(i)), None), zeros, numbers)[0]
