@@ -199,8 +199,6 @@ MOST_NORM_ENTRIES, LONG_NORM = 2**20, 8
 LARGE_MEMBER = 4096
 # A derivative is refined at most so often, and after the first few only while that gains so much.
 MOST_REFINEMENTS, LEAST_REFINEMENTS, REFINEMENT_PROGRESS = 60, 3, 0.95
-# This share of the default tolerance is enough. A stiff corner's rounding error is not much less.
-REFINED = 0.03
 # A smoothed solution is sought for at most so many steps, until no kink's rounding changes by this
 # share.
 MOST_SMOOTHING_STEPS, SETTLED_SPAN = 100, 1e-3

@@ -16,7 +16,7 @@ import airig_jax as airig
 from airig_jax._problem import passes
 from airig_jax._solve import constants
 from airig_jax._solve.merit import directions
-from airig_jax._solve.systems import dense
+from airig_jax._solve.systems import records
 from tests.solve.families import allow_no_factor, assert_solved, labelled, qcqp, random_qcqp, start
 
 FEATURES, LABELS = labelled(301, 4)
@@ -94,7 +94,7 @@ def test_airig_runs_before_the_newton_steps_or_instead_of_them(optimum):
 def test_passes_over_chunks_of_records_and_of_directions(optimum, forced):
     forced(passes, "_PASS_ENTRIES", 600)
     forced(directions, "_BATCH_ENTRIES", 8)
-    forced(dense, "_FEW_PRODUCTS", 0)
+    forced(records, "_FEW_PRODUCTS", 0)
     chunked, in_chunks = [], passes._in_chunks
     forced(passes, "_in_chunks", lambda *a: chunked.append(a[2]) or in_chunks(*a))
     assert_solved(airig.solve(PROBLEM, np.zeros(4)), optimum)

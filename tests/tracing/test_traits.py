@@ -11,7 +11,7 @@ X, A = np.ones(3), np.eye(3) + 1
 
 
 def traits(fn):
-    return traits_of(read(fn, X, X).form, 1) & ~(Trait.VARIES | Trait.UNEVEN)
+    return traits_of(read(fn, X, X).form, 1) & ~(Trait.VARIES | Trait.UNEVEN | Trait.MIXED)
 
 
 def own_rule(x):

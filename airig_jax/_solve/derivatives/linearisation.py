@@ -187,9 +187,9 @@ class _Linearisation:
             faster = now.size < constants.REFINEMENT_PROGRESS * now.before
             hopeful = faster | (now.halves < 2 * constants.LEAST_REFINEMENTS)
             within = now.halves < 2 * constants.MOST_REFINEMENTS
-            return (now.size > enough * first) & hopeful & within
+            return (now.size > precision.faint * first) & hopeful & within
 
-        first, enough = norm(b), constants.REFINED * constants.DEFAULT_TOL[merit.dtype]
+        first = norm(b)
         start = _Refinement(jax.tree.map(jnp.zeros_like, b), b, first, first, np.int32(0))
         last = while_loop(improving, refined, start)
         allowed = precision.loose if self._smoothed is None else constants.SMOOTHED_RESIDUAL
