@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..._problem.noise import spread_noise
 from .. import constants
-from ..arrays import Arrays, finite_part, total, vector_sum, where
+from ..arrays import Arrays, finite_part, total, where
 from ..corners.kind import summed
 from .expansion import Expansion
 from .parts import Part
