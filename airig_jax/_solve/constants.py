@@ -61,6 +61,8 @@ NEGLIGIBLE = 0.1
 # A step is centred if it promises at most so many times the gap, and the line search cuts off at
 # most this share of it.
 CENTRED_GAIN, CENTRED_LOSS = 20.0, 0.7
+# Without a barrier it must cut off less than half, or steps may stop short of one corner for ever.
+SHARP_LOSS = 0.45
 # What a full step that ends on ψ's minimum leaves to gain is taken to be this share of its promise.
 LEFT_BY_A_FULL_STEP = 0.2
 # Violated rows excuse a gain while a typical multiplier is under so many natural forces. Beyond

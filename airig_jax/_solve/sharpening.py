@@ -90,8 +90,11 @@ def _lag(merit: Merit, state: State, found: Certificate, step: Step, tol: Array)
     )
     budget += constants.NEGLIGIBLE * tol * found.size
     left = jnp.minimum(constants.LEFT_BY_A_FULL_STEP + step.misfit, 1)
+    # A damped step promises less than it gains once the search has lengthened it.
+    left *= jnp.maximum(step.length, 1)
     gain = step.gain / budget * where(path.dropped > 0, 1, crowding * left)
-    lag = jnp.maximum(gain / constants.CENTRED_GAIN, (1 - step.length) / constants.CENTRED_LOSS)
+    loss = where(path.dropped > 0, constants.SHARP_LOSS, merit.number(constants.CENTRED_LOSS))
+    lag = jnp.maximum(gain / constants.CENTRED_GAIN, (1 - step.length) / loss)
     # Once the gap is closed, the gain is too small to tell, and the gradient must.
     behind = (found.duality_gap <= tol * found.size) & (found.stationarity > tol)
     return where(behind & (step.length < 1) & (step.gain > found.noise), 1, lag)

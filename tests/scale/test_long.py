@@ -14,7 +14,7 @@ from airig_jax._problem.problem import prepare
 from airig_jax._solve.systems import bands, orderings
 from airig_jax._solve.systems.couplings import Couplings
 from airig_jax._solve.systems.plan import plan_for
-from benchmarks.chains import CHAINS
+from benchmarks.chains import CHAINS, TREND_WEIGHT
 from benchmarks.peers import by_clarabel
 from benchmarks.workloads import flat
 from tests.solve.families import assert_solved
@@ -48,6 +48,18 @@ def test_the_benchmarks_problems(name, size):
     objective, violation = work.check(flat(result.x))
     assert_sparse(result, objective)
     assert violation <= 1e-6 and objective <= optimum + 1e-5 * (1 + abs(optimum))
+
+
+@pytest.mark.parametrize("seed", [1, 2, 6, 8])
+def test_a_long_trend_filter_meets_its_dual_bound(seed):
+    """Its first step is damped, and its last ones are cut short by single corners."""
+    y = 7 + np.cumsum(np.random.default_rng(seed).normal(0, 0.012, 15_000))
+    bends = airig.Absolute(lambda x: jnp.diff(x, 2), weight=TREND_WEIGHT)
+    result = airig.solve(airig.Problem([airig.Cost(lambda x: (x - y) ** 2 / 2), bends]), y)
+    pull = np.convolve(
+        np.clip(result.objective_multipliers[1], -TREND_WEIGHT, TREND_WEIGHT), [1, -2, 1]
+    )
+    assert_sparse(result, pull @ y - pull @ pull / 2, steps=70)
 
 
 def test_float32():

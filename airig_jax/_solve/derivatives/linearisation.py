@@ -16,6 +16,7 @@ from jax import Array, lax
 from ..._problem.problem import Problem
 from .. import constants
 from ..arrays import Arrays, change_in, dot, positive, reduced, total, where
+from ..corners.inequality import NonPositive
 from ..corners.kind import Kind, Rounding, summed
 from ..flow import while_loop
 from ..merit.expansion import Expansion
@@ -119,7 +120,9 @@ class _Linearisation:
         self._state = state._replace(path=sharpest(self._system, state))
         self._roundings = merit.roundings(self._state, tol=merit.number(0))
         self._gives = [rounding.width / rounding.size for rounding in self._roundings]
-        if point.smoothed is not None:
+        if point.smoothed is None:
+            self._roundings = _holding(merit, state, self._roundings)
+        else:
             self._roundings = point.smoothed.roundings
             for i, (site, own) in enumerate(zip(merit.sites, self._roundings, strict=True)):
                 self._gives[i] = own.width / own.size if site.kind.is_constraint else self._gives[i]
@@ -129,7 +132,7 @@ class _Linearisation:
         state, found, corners = self._state, [], []
         given = self._roundings, solution.multipliers, state.multipliers, self._gives
         for i, (rounding, u, fixed, give) in enumerate(zip(*given, strict=True)):
-            centre = u if self._smoothed is None else rounding.centre + (u - fixed)
+            centre = rounding.centre + (u - fixed)
             excess = self._smoothed and self._smoothed.excess[i]
             corners.append(_Corner(rounding._replace(centre=centre), u, give, excess, None))
         for part, places in zip(merit.parts, merit.places, strict=True):
@@ -195,6 +198,19 @@ class _Linearisation:
         allowed = precision.loose if self._smoothed is None else constants.SMOOTHED_RESIDUAL
         solved = last.size <= allowed * first
         return jax.tree.map(lambda leaf: where(solved, leaf, np.nan), last.answer)
+
+
+def _holding(merit: Merit, state: State, roundings: list[Rounding]) -> list[Rounding]:
+    """With no barrier, a row that has a multiplier holds, even with a little slack."""
+    found = list(roundings)
+    for part, places in zip(merit.parts, merit.places, strict=True):
+        if part.sites and isinstance(part.sites[-1].kind, NonPositive):
+            leaves, own = [front.leaves(state.x) for front in part.fronts], found[places.stop - 1]
+            slack = jnp.clip(-part.exact(leaves, state.scales.signs[places]).rows / own.width, 0, 1)
+            holds = (state.path.dropped > 1) & (own.centre > 0)
+            centre = own.centre + where(holds, own.size * slack, 0)
+            found[places.stop - 1] = own._replace(centre=centre)
+    return found
 
 
 def _added(part: Part, index: int, z: Array, corner: _Corner) -> Array:
