@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 from airig_jax import Cost, Inequality, Problem, Status, sets, solve
+from benchmarks import layer
 
 
 def packed(c, G, h, x0):
@@ -78,3 +79,13 @@ def test_each_member_is_as_if_solved_alone(points, compilations):
     assert not compilations
     slope = jax.grad(lambda scale: batch(shares, scale)[0].sum())(1.0)
     assert slope == pytest.approx(quantiles.sum(), abs=1e-6)
+
+
+def test_a_row_that_barely_holds_counts_in_the_gradient():
+    """One multiplier is a thousandth of the largest, and its row is left a little slack."""
+    rng = np.random.default_rng(0)
+    G, t = rng.standard_normal((200, 20)), rng.standard_normal((256, 20))[97]
+    h, S = rng.uniform(1, 2, (256, 200))[97], rng.uniform(0, 0.3, G.shape)
+    project = layer.by_solve(G, S)
+    found = jax.jit(jax.grad(lambda t, h: jnp.sin(project(t, h)).sum(), (0, 1)))(t, h)
+    np.testing.assert_allclose(np.concatenate(found), layer.exact_gradient(G, S, t, h), atol=1e-4)

@@ -8,7 +8,6 @@ import scipy.sparse
 
 import airig_jax as airig
 from airig_jax import sets
-from benchmarks import layer
 from tests.solve.families import allow_no_factor
 
 rng = np.random.default_rng(1)
@@ -67,16 +66,6 @@ def test_reverse_mode_equals_central_differences():
         slope = np.tensordot(jacobians[name], direction, direction.ndim)
         assert np.abs(slope).max() > 1e-3
         np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, atol=1e-5, err_msg=name)
-
-
-def test_a_row_that_barely_holds_counts_in_the_gradient():
-    """One multiplier is a thousandth of the largest, and its row is left a little slack."""
-    rng = np.random.default_rng(0)
-    G, t = rng.standard_normal((200, 20)), rng.standard_normal((256, 20))[97]
-    h, S = rng.uniform(1, 2, (256, 200))[97], rng.uniform(0, 0.3, G.shape)
-    project = layer.by_solve(G, S)
-    found = jax.jit(jax.grad(lambda t, h: jnp.sin(project(t, h)).sum(), (0, 1)))(t, h)
-    np.testing.assert_allclose(np.concatenate(found), layer.exact_gradient(G, S, t, h), atol=1e-4)
 
 
 def nearest_below(limit):
