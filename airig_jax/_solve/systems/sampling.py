@@ -56,8 +56,9 @@ class Sampler:
         affordable = max(usual, constants.SAMPLED_PASSES * term.count / n)
         block = max(int(min(wanted, usual) / usual * affordable), constants.LEAST_SAMPLE)
         products = term.count * term.rows.footprint * n**2
-        products /= 1 if jax.default_backend() == "cpu" else constants.ACCELERATOR_PRODUCTS
-        if term.count < constants.LEAST_THINNING * block or products < constants.WORTH_A_SAMPLE:
+        speed = 1 if jax.default_backend() == "cpu" else constants.ACCELERATOR_PRODUCTS
+        worthwhile = products >= speed * constants.WORTH_A_SAMPLE
+        if term.count < constants.LEAST_THINNING * block or not worthwhile:
             return None
         pairs = zip(own.part.sites, own.steepness, strict=True)
         steep = [(a**power).reshape(len(a), -1).mean(axis=1) for site, a in pairs if site.owner]
