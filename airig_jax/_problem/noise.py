@@ -14,6 +14,8 @@ from .._tracing.context import on_host
 
 # Fibonacci hashing's multiplier: 2³² over the golden ratio.
 _MULTIPLIER = 0x9E3779B1
+# And over the bronze ratio, for users lay out their own points by the golden one.
+_BRONZE = 0x4D82B445
 
 
 def uniform(shape: tuple[int, ...], dtype: np.dtype, salt: int | Array = 0) -> Array:
@@ -24,6 +26,13 @@ def uniform(shape: tuple[int, ...], dtype: np.dtype, salt: int | Array = 0) -> A
     for _ in range(3):
         bits = (bits ^ (bits >> 15)) * np.uint32(_MULTIPLIER)
     return (bits.astype(dtype) / 2.0**32).reshape(shape)
+
+
+def evenly_spread(count: int, dtype: np.dtype, salt: Any = 0) -> Array:
+    """Entries in (0, 1], of which those below any limit lie at nearly even steps."""
+    shift = jnp.asarray(salt).astype(np.uint32) * np.uint32(_MULTIPLIER)
+    bits = jnp.arange(count, dtype=np.uint32) * np.uint32(_BRONZE) + shift
+    return (bits.astype(dtype) + 1) / 2.0**32
 
 
 def noise(shape: tuple[int, ...], dtype: np.dtype, salt: int | Array = 0) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from .._tracing.context import on_this_device
 from .problem import Layout
 from .records import data_leaves
 from .rows import Block, Rows
@@ -114,6 +115,20 @@ class Passes:
             return fn(self.records(extra))
         summands, per_record = self.on_devices(fn, extra)
         return jax.tree.map(lambda leaf: leaf.sum(axis=0), summands), per_record
+
+    def taken(self, places: Array) -> Block:
+        """These records, on every device. No others leave theirs."""
+        if self._layout is None:
+            return self.rows.records.take(places)
+        device, within = jnp.divmod(places, self.rows.records.size // len(self.counts))
+
+        def candidates(records: Block) -> tuple[Block, None]:
+            return replace(records, valid=None).take(on_this_device(within)), None
+
+        def picked(each: Array) -> Array:
+            return each[0] if each.ndim == 1 else each[device, np.arange(len(places))]
+
+        return jax.tree.map(picked, self.on_devices(candidates, None)[0])
 
     def on_agent(self, records: Block, agent: Array, fn: Callable[[Block], T]) -> T:
         """`fn(block)` for one of this device's agents, whose blocks lie end to end in `records`."""

@@ -1,5 +1,6 @@
 """A term bound to the structure of x: its rows and their slopes on a block of records."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -109,6 +110,9 @@ class Rows:
         self.singular, self.partial = Trait.SINGULAR in traits, Trait.PARTIAL in traits
         entries = entries_in_all(form) if self.shared else entries_per_record(form, leaves)
         self.footprint = max(entries, self.width)
+        limits = self.is_constraint and self.one_sided
+        use = Use.SUM if self.is_cost else Use.LIMITS if limits else Use.OTHER
+        self._setting = Setting(leaves, use, self.records.size)
 
     @property
     def kinks(self) -> Kinks:
@@ -119,11 +123,11 @@ class Rows:
         """The same, with each norm that depends on the record as a `Shape.LENGTH`."""
         return kinks_of(self.fn.form, self._setting._replace(lengths=True))
 
-    @property
-    def _setting(self) -> Setting:
-        limits = self.is_constraint and self.one_sided
-        use = Use.SUM if self.is_cost else Use.LIMITS if limits else Use.OTHER
-        return Setting(len(self._variables.shapes), use, self.records.size)
+    def on(self, records: Block) -> "Rows":
+        """The same rows, with the same kinks, on other records. Even a cost's may have weights."""
+        other = copy.copy(self)
+        other.records = records
+        return other
 
     def of(self, term: Term) -> "Rows":
         """The rows of a part of this term."""
@@ -195,9 +199,8 @@ class Rows:
 
     def costs(self, rows: Array, block: Block) -> Array:
         """What each row of an objective term adds to the objective."""
-        if self.is_cost:
-            return block.masked(rows)
-        return block.masked(self.interval(block)[1] * jnp.abs(self.excess(rows)))
+        values = rows if self.is_cost else jnp.abs(self.excess(rows))
+        return block.masked(values if block.weight is None else self.interval(block)[1] * values)
 
     def cost_slopes(self, rows: Array, block: Block) -> Array:
         """A subgradient of `costs` with respect to the rows; 0 at a kink."""

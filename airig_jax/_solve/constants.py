@@ -123,22 +123,47 @@ WIDE_BAND = 64
 FORCING_TERM, MOST_PRODUCTS = 0.05, 300
 # They bear no corner that is narrower than this share of a typical distance.
 MATRIX_FREE_WIDTH = 3e-2
-# K is summed over a sample of records with so many corners for each variable. That for the Hessians
-# has so many intermediate values for each, of which a plain loss has about four.
-SAMPLED_CORNERS, SAMPLED_BENDS = 10, 80
-LEAST_SAMPLE = 16
-# A larger one saves steps, and is taken while it has only the products of so many passes.
-SAMPLED_PASSES = 4
-# It pays if there are so many times more records, and so many products in the whole sum.
-LEAST_THINNING, WORTH_A_SAMPLE = 4, 1.5e7
-# An accelerator is taken to do so many of those for a CPU's one, and waits at a sample's loop.
-ACCELERATOR_PRODUCTS = 1e3
-# If the whole K curves so many times more than the sample's along a step, the sample grows by that
-# factor, up to the second. Otherwise it decays.
-MISSED_CURVATURE, MOST_SAMPLE_GROWTH, SAMPLE_DECAY = 2.0, 16.0, 0.9
 # A step leaves a corner that turns by the square of its length, so such corners stay wider than the
 # rounding error to this power.
 TURNING_WIDTH = 1 / 3
+
+# --- Working sets
+
+# They pay if a step on all the records takes so many nanoseconds, and if those are so many times
+# more. Smooth costs are a reason only from so many variables.
+WORTH_A_FOLD, LEAST_THINNING, SMOOTH_FROM = 5e6, 4, 40
+# An accelerator is taken to be so much quicker at large steps, and no quicker at small ones.
+ACCELERATOR_SPEED = 1e3
+# Nanoseconds for a record in a round, and for a corner and an intermediate value in a step.
+RECORD_TIME, CORNER_TIME, VALUE_TIME = 40, 100, 15
+# A set has at least so many records, and enough that a step takes this share of a round.
+LEAST_RECORDS, STEP_SHARE = 16, 0.1
+# For each variable, it has so many rows of data for its corners, and for its curvature.
+CORNER_ROWS, CURVED_ROWS = 14, 40
+# Even of long records it has room for so many for each variable, up to this share of them all.
+ROOM, ROOM_SHARE = 5, 1 / 16
+# A record is near a corner within so many barriers. So are about this share of a set, in any case.
+NEAR_WIDTHS, NEAR_SHARE = 2.0, 0.1
+# The weights, against nearness, of being a row at all and of surprises. Those decay by this factor.
+EVEN_ROWS, SURPRISE_WEIGHT, SURPRISE_DECAY = 0.25, 0.3, 0.8
+# A row's luck counts to this power: scattered rows want none, and a fine grid wants it all.
+ROW_LUCK = 0.6
+# A row that was left out is thought to be off by so many times its violation.
+ROW_ERROR = 3.5
+# A round narrows the barrier by so many times the last one's doubt, and at least by this factor.
+DOUBT_MARGIN, LEAST_SHARPENING = 3.0, 0.5
+# The doubt starts at the first, and counts as none below the second.
+FIRST_DOUBT, LEAST_DOUBT = 0.05, 0.015
+# A round has at most so many steps, and rows need so many before it shows which of them hold.
+MOST_ROUND_STEPS, LEAST_ROW_STEPS = 25, 3
+# After a round, ψ is at least this share of the error wide.
+ERROR_WIDTH = 0.27
+# A move is cut to an error of so many typical distances. Above this share it is not worth a pass.
+MOST_ERROR, NEARLY_ALL = 3.0, 0.7
+# It is refused if it raises the objective by more than this share of the gap.
+GAP_SHARE = 0.1
+# After so many rounds, steps are on the whole problem.
+MOST_ROUNDS = 40
 
 # --- Verdicts
 

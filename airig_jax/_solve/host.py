@@ -64,7 +64,11 @@ def drive(
     bar = _progress_bar(float(settings.tol)) if progress else contextlib.nullcontext()
     with contextlib.suppress(KeyboardInterrupt), bar as show, _deferred_ctrl_c() as pressed:
         for steps in timed_chunks(lambda: np.inf, left, clock):
-            state = programs.call(_advance, state, settings, np.int32(steps), static=(plan,))
+            now = opened(state)
+            folds = program.has_working_sets(plan, now, settings) and bool(
+                now.fold and now.fold.in_use
+            )
+            state = programs.call(_advance, state, settings, np.int32(steps), static=(plan, folds))
             now = opened(_read(state))
             if show is not None:
                 show(now)
@@ -82,9 +86,14 @@ def _begin(problem: Problem, start: Start, settings: Settings) -> SolveState:
 
 
 def _advance(
-    problem: Problem, plan: SystemPlan, state: SolveState, settings: Settings, steps: Any
+    problem: Problem,
+    plan: SystemPlan,
+    folds: bool,
+    state: SolveState,
+    settings: Settings,
+    steps: Any,
 ) -> SolveState:
-    return _on_mesh(problem, program.advance(problem, plan, opened(state), settings, steps))
+    return _on_mesh(problem, program.advance(problem, plan, folds, opened(state), settings, steps))
 
 
 def _finish(

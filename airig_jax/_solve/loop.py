@@ -28,7 +28,7 @@ def newton_step(system: System, state: State, settings: Settings, live: Array) -
 
     # Find units for x and the corners, at the start and after x has moved far.
     leaves = merit.leaves(state.x)
-    state = in_current_units(merit, state, leaves, live)
+    state = in_current_units(merit, state, leaves, live) if merit.is_whole else state
 
     # Round every corner, and measure how far x and its multipliers are from a solution.
     model = Model(merit, state, leaves, merit.roundings(state, tol))
@@ -50,14 +50,20 @@ def newton_step(system: System, state: State, settings: Settings, live: Array) -
 
 
 def in_current_units(merit: Merit, state: State, leaves: list[Arrays], live: Array) -> State:
-    survey = state.course.survey
-
     def measured() -> tuple[Scales, Path]:
-        scales, anew = surveyed(merit, state, leaves), is_in(survey, Survey.WARM, Survey.COLD)
-        return scales, choose(anew, first_path(state, scales), state.path)
+        found = with_units(merit, state, leaves)
+        return found.scales, found.path
 
-    scales, path = when(live & (survey > 0), measured, (state.scales, state.path))
+    scales, path = when(live & (state.course.survey > 0), measured, (state.scales, state.path))
     return state._replace(scales=scales, path=path)
+
+
+def with_units(merit: Merit, state: State, leaves: list[Arrays]) -> State:
+    scales, anew = (
+        surveyed(merit, state, leaves),
+        is_in(state.course.survey, Survey.WARM, Survey.COLD),
+    )
+    return state._replace(scales=scales, path=choose(anew, first_path(state, scales), state.path))
 
 
 def searched(
@@ -87,8 +93,7 @@ def searched(
     aimed = line.aimed_multipliers(
         where(path.dropped > 0, 0, merit.number(constants.KEPT_DISTANCE))
     )
-    missed = line.curvature() / gain if factor.sampled else None
-    return Step(direction, *stop, norm, gain, damped, factor.convex, passes, missed), aimed
+    return Step(direction, *stop, norm, gain, damped, factor.convex, passes), aimed
 
 
 def _moved(

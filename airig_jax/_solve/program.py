@@ -1,5 +1,6 @@
 """The three stages of a solve. The host compiles each, and a transformation all of them as one."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +17,9 @@ from .merit.merit import Merit
 from .results import result_of
 from .start import Start, started
 from .state import Phase, Settings, State, is_in
-from .systems.plan import SystemPlan
+from .systems.plan import DENSE, SystemPlan
+from .working_sets.memory import first_fold
+from .working_sets.rounds import working_round
 
 
 def is_live(state: State, settings: Settings) -> Any:
@@ -29,26 +32,47 @@ def begin(problem: Problem, start: Start, settings: Settings) -> State:
     return started(Merit(problem), start, settings)
 
 
-def advance(
-    problem: Problem, plan: SystemPlan, state: State, settings: Settings, steps: Array | None = None
-) -> State:
-    """Until the solve ends, or by up to so many steps."""
-    merit = Merit(problem)
-    system = plan.system(merit) if settings.polish else None
+def has_working_sets(plan: SystemPlan, state: State, settings: Settings) -> bool:
+    return state.fold is not None and plan.kind == DENSE and settings.polish
 
-    def going(carry: tuple[State, Any]) -> Array:
+
+def advance(
+    problem: Problem,
+    plan: SystemPlan,
+    folds: bool,
+    state: State,
+    settings: Settings,
+    steps: Array | None = None,
+) -> State:
+    """Until the solve ends, or by up to so many steps.
+
+    If it `folds`, a step is a round on working sets, and it also stops if those fail.
+    """
+    merit = Merit(problem)
+    newton: Any = None
+    if settings.polish:
+        newton = (
+            partial(working_round, merit) if folds else partial(newton_step, plan.system(merit))
+        )
+
+    def going(carry: tuple[Any, Any]) -> Array:
         live = is_live(carry[0], settings)
+        live = live & carry[0].fold.in_use if folds else live
         return live if steps is None else live & (carry[1] < steps)
 
+    def by_airig_round(state: State, live: Array) -> State:
+        after = airig_round(merit, state, settings, live)
+        return after._replace(fold=first_fold(merit, after.x)) if folds else after
+
     def stepped(state: State, live: Array) -> State:
-        if system is None:
-            return for_members(live, airig_round(merit, state, settings, live), state)
+        if newton is None:
+            return for_members(live, by_airig_round(state, live), state)
         if not settings.uses_airig:
-            return newton_step(system, state, settings, live)
+            return newton(state, settings, live)
         by_airig = is_in(state.course.phase, Phase.WARM_UP, Phase.AIRIG)
         first, second = live & by_airig, live & ~by_airig
-        after = when(first, lambda: airig_round(merit, state, settings, first), state)
-        return when(second, lambda: newton_step(system, state, settings, second), after)
+        after = when(first, lambda: by_airig_round(state, first), state)
+        return when(second, lambda: newton(state, settings, second), after)
 
     def body(carry: tuple[State, Any]) -> tuple[State, Any]:
         return stepped(carry[0], going(carry)), carry[1] + 1

@@ -29,7 +29,6 @@ def first_path(state: State, scales: Scales) -> Path:
         primal=np.finfo(number).max,
         drop_gap=where(warm, 1 / constants.LATER_DROP, number(1)),
         off_centre=np.int32(0),
-        sample=number(1),
     )
 
 
@@ -72,7 +71,6 @@ def sharpened(
         margin=_margin(merit, path, found, centred, tol),
         primal=where(centred, primal, path.primal),
         off_centre=where(centred, 0, path.off_centre + 1),
-        sample=path.sample if step.missed is None else _sample(path.sample, step.missed),
     )
     # Without a barrier, corners are found one at a time. So it comes back if many are to be found.
     lost = (path.dropped > 0) & (new.off_centre >= constants.MOST_OFF_CENTRE)
@@ -149,13 +147,6 @@ def _force(merit: Merit, state: State, found: Certificate) -> Array:
     force = jnp.clip(pressure, old / constants.FORCE_CHANGE, old * constants.FORCE_CHANGE)
     natural = state.scales.force
     return jnp.clip(force, merit.precision.eps * natural, jnp.maximum(pressure, natural))
-
-
-def _sample(sample: Array, missed: Array) -> Array:
-    """It must grow if a few records hold some direction's curvature, as with a rare feature."""
-    growth = jnp.minimum(missed, constants.MOST_SAMPLE_GROWTH)
-    sample *= where(missed > constants.MISSED_CURVATURE, growth, constants.SAMPLE_DECAY)
-    return jnp.clip(sample, 1, constants.AS_GOOD_AS_INFINITE)
 
 
 def _margin(merit: Merit, path: Path, found: Certificate, centred: Array, tol: Array) -> Array:

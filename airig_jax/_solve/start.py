@@ -30,6 +30,7 @@ from .state import (
     is_in,
 )
 from .verdicts.logbook import empty_history, error_of
+from .working_sets.memory import first_fold, is_outdated
 
 
 class Core(NamedTuple):
@@ -114,7 +115,7 @@ def first_state(merit: Merit, core: Core, phase: Array) -> State:
         x=x,
         multipliers=multipliers,
         scales=Scales(jnp.ones_like(x), ones, signs, zeros, zeros, x, one, one, slope),
-        path=Path(multipliers, one, one, none, one, one, one, zero, infinity, one, none, one),
+        path=Path(multipliers, one, one, none, one, one, one, zero, infinity, one, none),
         course=Course(
             phase,
             survey,
@@ -129,6 +130,7 @@ def first_state(merit: Merit, core: Core, phase: Array) -> State:
             np.int32(Doubt.NONE),
         ),
         stride=Stride(zero, zero, none),
+        fold=first_fold(merit, x),
         logbook=Logbook(best, zero, core.history, core.entries, where(core.entries > 0, done, 0)),
         work=core.work,
         names=Names(merit.names),
@@ -159,7 +161,7 @@ def _resumed(merit: Merit, state: State, settings: Settings) -> State:
     fits = is_in(phase, Phase.AIRIG) if not settings.polish else ~by_airig | settings.uses_airig
     first = np.int32(Phase.OPTIMISE if settings.polish else Phase.AIRIG)
     anew = first_state(merit, core_of(state, ~changed), first)
-    return choose(any_of([phase >= 0, changed, ~fits]), anew, state)
+    return choose(any_of([phase >= 0, changed, ~fits, is_outdated(merit, state)]), anew, state)
 
 
 def blank_state(problem: Problem) -> State:

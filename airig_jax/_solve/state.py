@@ -11,7 +11,7 @@ from .._problem.trees import STATIC, pytree
 from .arrays import Arrays, any_of
 
 # Raise it when a field changes its meaning, so that older checkpoints go on from their core.
-REVISION = 5
+REVISION = 6
 
 Array = Any  # JAX's, or NumPy's in a checkpoint
 
@@ -78,7 +78,6 @@ class Path(NamedTuple):
     primal: Array  # the primal error at the last sharpening
     drop_gap: Array  # at which the barrier is to be dropped, in tolerances
     off_centre: Array  # steps in a row that were not centred
-    sample: Array  # the size of the samples of records for K, over the least
 
 
 class Course(NamedTuple):
@@ -107,7 +106,6 @@ class Step(NamedTuple):
     damped: Array  # the damping, more than ψ, set the direction
     convex: Array  # K showed no downward curvature
     passes: Array  # over the data, that the direction took
-    missed: Array | None  # K's curvature along the direction over its sample's, if it has one
 
     @property
     def misfit(self) -> Array:
@@ -121,6 +119,23 @@ class Stride(NamedTuple):
     halvings: Array
     direction_norm: Array  # of an agent's typical scaled direction; 0 until it is known
     idle_rounds: Array  # in a row, that neither gained nor lost
+
+
+class Memory(NamedTuple):
+    """Of a term that has working sets, for each of its records."""
+
+    leaves: Arrays  # at x
+    chosen: Array  # in the last round
+    surprise: Array  # its recent shares of what the planes got wrong
+
+
+class Fold(NamedTuple):
+    """How the rounds on working sets stand."""
+
+    in_use: Array  # once they have failed, steps are on the whole problem
+    rounds: Array
+    doubt: Array  # as in `Outcome`
+    terms: list[Memory]
 
 
 class Marks(NamedTuple):
@@ -160,6 +175,7 @@ class State(NamedTuple):
     path: Path
     course: Course
     stride: Stride
+    fold: Fold | None
     logbook: Logbook
     work: Work
     names: Names

@@ -36,6 +36,9 @@ class Determinant(Kind):
     def tangent(self, z: Array, u: Array) -> tuple[Array, Array]:
         return u, jnp.zeros_like(z[..., :1])
 
+    def curves(self, entries: int) -> bool:
+        return True
+
     def holds(self, u: Array) -> Array:
         return jnp.zeros_like(u[..., :1], bool)
 

@@ -73,6 +73,10 @@ class Kind(ABC):
         """A kink's is of no special kind, so that no unit depends on which side x starts."""
         return noise(z.shape, z.dtype) / self.dimension(z.shape[-1]) ** 0.5
 
+    def curves(self, entries: int) -> bool:
+        """Whether k has curvature away from its corners."""
+        return self.turns
+
     def dimension(self, entries: int) -> int:
         """How many of z's entries add up to the steepness of one."""
         return entries
@@ -92,6 +96,16 @@ class Kind(ABC):
     def clearance(self, z: Array) -> Array:
         """And to the nearest."""
         return self.distance(z)
+
+    def plain(self, z: Array) -> Rounding:
+        """One that is too narrow for z to be on it, so that a kink has its own slope."""
+        precision, number = Precision.of(z.dtype), z.dtype.type
+        width, barrier = self.clearance(z) / 4 + precision.tiny, self.keeps_barrier * precision.eps
+        return Rounding(jnp.zeros_like(z), width, number(1), number(barrier))
+
+    def idle_slope(self, z: Array) -> Array:
+        """The multiplier of a corner that does not hold."""
+        return jnp.zeros_like(z) if self.is_constraint else self.rounded(z, self.plain(z)).slope
 
     def outward(self, like: Array) -> Array | None:
         """What raises an inequality's z by 1, to tighten it."""

@@ -57,6 +57,9 @@ class Norm(Kind):
     def tangent(self, z: Array, u: Array) -> tuple[Array, Array]:
         return u, summed((u - direction(z)) * z)
 
+    def curves(self, entries: int) -> bool:
+        return entries > 1
+
     def holds(self, u: Array) -> Array:
         return length(u) < 1 - Precision.of(u.dtype).long_sum
 

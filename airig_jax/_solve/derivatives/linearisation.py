@@ -59,7 +59,6 @@ def sharpest(system: System, state: State) -> Path:
         barrier=jnp.minimum(state.path.barrier, width),
         dropped=np.int32(1),
         margin=system.merit.number(0),
-        sample=system.merit.number(np.inf),
     )
 
 
@@ -159,7 +158,7 @@ class _Linearisation:
         """H⁻¹b by the method of multipliers; NaN if it has no solution, at a degenerate point."""
         merit, state, precision = self.merit, self._state, self.merit.precision
         units = state.scales.units
-        model = Model(merit, state, merit.leaves(state.x), self._roundings)
+        model = Model(merit, state, merit.leaves(state.x), self._roundings, sharp=True)
         damping = precision.faint * model.natural_curvature / units**2
         factor = self._system.factor(model, damping, np.True_)
         weights = [w for own in model.parts for w in own.lagrangian.weights]

@@ -51,7 +51,10 @@ def _whole_solve(problem: Problem, plan: SystemPlan, start: Start, settings: Set
 def _one_solve(
     plan: SystemPlan, problem: Problem, start: Start, settings: Settings
 ) -> tuple[Result, Point]:
-    state = program.advance(problem, plan, program.begin(problem, start, settings), settings)
+    state = program.begin(problem, start, settings)
+    if program.has_working_sets(plan, state, settings):
+        state = program.advance(problem, plan, True, state, settings)
+    state = program.advance(problem, plan, False, state, settings)
     result = program.finish(problem, plan, state, np.int32(Status.MAX_EPOCHS), settings.tol)
     # The step from the answer was within the tolerance, so its end is far more exact.
     solution = Solution(state.x, state.multipliers)
@@ -77,7 +80,7 @@ def _smoothed(
 def _solve_jvp(structure: Any, plan: SystemPlan, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (leaves, *_, smoothing), found = primals, _solve(structure, plan, *primals)
     # The logbook is not needed, and JAX's debugging modes would report its empty slots.
-    state, point = opened(found[0].state)._replace(logbook=cast(Any, None)), found[1]
+    state, point = opened(found[0].state)._replace(logbook=cast(Any, None), fold=None), found[1]
     if smoothing is not None:
         point = _smoothed(structure, plan, leaves, state, smoothing)
     changes, moved = _tangents(structure, plan, leaves, tangents[0], state, point)

@@ -14,7 +14,8 @@ from .parts import Hook, Part
 Bends = list[Callable[[Array], Array]]
 
 
-def _plane(index: int, z: Array, given: tuple[Array, Array]) -> Array:
+def plane(index: int, z: Array, given: tuple[Array, Any]) -> Array:
+    """A hook's function, given each site's slopes and excess."""
     return summed(given[0] * change_in(z)) + given[1]
 
 
@@ -42,7 +43,7 @@ class Expansion:
         self.part, self.x, self.leaves = part, x, leaves
 
         def traversed(leaves: Arrays, added: Arrays) -> tuple[Array, Arrays]:
-            hook = Hook(_plane, list(zip(slopes, added, strict=True)))
+            hook = Hook(plane, list(zip(slopes, added, strict=True)))
             summands, arguments = part.summands(leaves, hook, signs)
             value = summands.sum()
             return value if part.is_constraint else weight * value, arguments

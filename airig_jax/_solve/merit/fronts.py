@@ -41,10 +41,6 @@ class Front(ABC):
         """Σ force · ∇²leaf · direction."""
         raise NotImplementedError
 
-    def second_moves(self, x: Array, direction: Array) -> Array:
-        """The leaves' second derivatives along a direction."""
-        return finite_part(jax.jvp(lambda x: self.moves(x, direction), (x,), (direction,))[1])
-
     def along(
         self, x: Array, direction: Array, length: Array, leaves: Array, moves: Array
     ) -> tuple[Array, Array]:

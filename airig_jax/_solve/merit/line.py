@@ -34,6 +34,7 @@ class Line:
     def __init__(self, model: Model, direction: Array) -> None:
         self._model, self._direction = model, direction
         self._moves = [part.lagrangian.moves(direction) for part in model.parts]
+        self._tilts = [dot(part.tilt.slope, direction) for part in model.merit.parts if part.tilt]
 
     def aimed_multipliers(self, kept: Array) -> Arrays:
         """Each is kept inside its set by itself, so no single corner shortens the step."""
@@ -49,7 +50,8 @@ class Line:
     def slope(self, length: Array) -> Array:
         """NaN where anything is not finite."""
         pairs = zip(self._model.parts, self._moves, strict=True)
-        return total((self._slope_of(own, moves, length) for own, moves in pairs), 0 * length)
+        slopes = (self._slope_of(own, moves, length) for own, moves in pairs)
+        return total([*slopes, *self._tilts], 0 * length)
 
     def _slope_of(self, own: PartModel, moves: Arrays, length: Array) -> Array:
         part, step = own.part, (self._model.x, self._direction, length)
@@ -66,17 +68,6 @@ class Line:
         values, slopes = jax.jvp(summands, leaves, slopes_of_leaves)
         slope = vector_sum(slopes + 0 * values)
         return slope if part.is_constraint else own.weight * slope
-
-    def curvature(self) -> Array:
-        """direction · K · direction."""
-        found, x = list[Array](), self._model.x
-        for own, moves in zip(self._model.parts, self._moves, strict=True):
-            stiffened = own.lagrangian.stiffened(moves, own.bends) if own.part.sites else None
-            found += map(dot, moves, stiffened or [])
-            for front, forces in zip(own.part.fronts, own.lagrangian.forces, strict=True):
-                if not front.affine:
-                    found.append(dot(forces, front.second_moves(x, self._direction)))
-        return total(found)
 
     def minimum(self, gain: Array, longest: Array, fine: Array, wanted: Array) -> Stop:
         """Near the root of ψ's slope, which is −`gain` at 0.

@@ -1,5 +1,6 @@
 """A prepared problem as parts and sites, and how each site is rounded."""
 
+import copy
 import itertools
 import math
 from collections.abc import Iterator
@@ -30,8 +31,19 @@ class Merit:
         self.bound = bound = BoundProblem(problem, flat=True)
         self.dtype, self.n = bound.dtype, bound.variables.size
         self.precision, self.domain = Precision.of(self.dtype), Domain(bound)
-        self.terms = [TermPart(term) for term in bound.terms]
-        self.parts: list[Part] = [*self.terms, *self.domain.parts(walls)]
+        self.is_whole, self._of_domain = True, self.domain.parts(walls)
+        self._join([TermPart(term) for term in bound.terms])
+
+    def folded(self, working: dict[int, TermPart]) -> "Merit":
+        """With these in place of the terms of those numbers."""
+        small = copy.copy(self)
+        small.is_whole = False
+        small._join([working.get(i, part) for i, part in enumerate(self.terms)])
+        return small
+
+    def _join(self, terms: list[TermPart]) -> None:
+        self.terms = terms
+        self.parts: list[Part] = [*terms, *self._of_domain]
         self.sites = [site for part in self.parts for site in part.sites]
         edges = itertools.accumulate((len(part.sites) for part in self.parts), initial=0)
         self.places = [slice(*pair) for pair in itertools.pairwise(edges)]  # of each part's sites

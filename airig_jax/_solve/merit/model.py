@@ -44,7 +44,6 @@ class PartModel:
         self.part = part = merit.parts[index]
         places, self.weight = merit.places[index], merit.cost_weight(state)
         self.signs, self._plain = state.scales.signs[places], state.course.plain[index]
-        self.steepness = state.scales.steepness[places]
         plain = part.exact(leaves, self.signs)
         self.exact = plain.rows
         self.leaves = leaves if self._plain is None else self._off_ties(state, leaves)
@@ -64,15 +63,18 @@ class PartModel:
             return Expansion(part, state.x, self.leaves, *given)
 
         self.lagrangian = expanded(self.multipliers)
-        if not part.sites:
+        if part.sites:
+            primal = expanded([each.slope for each in self.corners])
+            given = zip(part.fronts, self.lagrangian.forces, primal.forces, strict=True)
+            pulled = (front.gradients(state.x, *forces) for front, *forces in given)
+            self.residual, self.gradient = map(total, zip(*pulled, strict=True))
+            if part.nested:
+                self.lagrangian.move_like(primal)
+        else:
             self.residual = self.gradient = self.lagrangian.gradient()
-            return
-        primal = expanded([each.slope for each in self.corners])
-        given = zip(part.fronts, self.lagrangian.forces, primal.forces, strict=True)
-        pulled = (front.gradients(state.x, *forces) for front, *forces in given)
-        self.residual, self.gradient = map(total, zip(*pulled, strict=True))
-        if part.nested:
-            self.lagrangian.move_like(primal)
+        if part.tilt:
+            self.residual += part.tilt.slope
+            self.gradient += part.tilt.slope
 
     def hook(self, added: Callable[[Rounded, Array], Array]) -> Hook:
         """One that adds this function of each rounded corner and its z."""
@@ -97,10 +99,7 @@ class PartModel:
     def _rounded(self, index: int, z: Array, rounding: Rounding, plain: Any) -> Rounded:
         kind = self.part.sites[index].kind
         if self._may_be_plain(index):
-            # A plain kink is one that is always too narrow for z to be on it.
-            width = kind.clearance(z) / 4 + Precision.of(z.dtype).tiny
-            narrow = (0, width, rounding.size, kind.keeps_barrier * Precision.of(z.dtype).eps)
-            pairs = zip(narrow, rounding, strict=True)
+            pairs = zip(kind.plain(z), rounding, strict=True)
             rounding = Rounding(*(where(plain, *pair) for pair in pairs))
         rounded = kind.rounded(z, rounding)
         if not self.part.nested:
@@ -136,15 +135,19 @@ class PartModel:
 
 
 class Model:
-    """The lists of its `parts`, joined, have an entry for each site."""
+    """The lists of its `parts`, joined, have an entry for each site.
 
-    def __init__(self, merit: Merit, state: State, leaves: list[Arrays], roundings: Any) -> None:
-        self.merit, self.x, self.units = merit, state.x, state.scales.units
+    If it is `sharp`, few corners are likely to add anything to K.
+    """
+
+    def __init__(
+        self, merit: Merit, state: State, leaves: list[Arrays], roundings: Any, sharp: bool = False
+    ) -> None:
+        self.merit, self.x, self.units, self.sharp = merit, state.x, state.scales.units, sharp
         self.parts = [PartModel(merit, i, state, each, roundings) for i, each in enumerate(leaves)]
         self.multipliers = [u for part in self.parts for u in part.multipliers]
         self.curvature_diagonal = state.scales.curvature
         self.natural_curvature = state.scales.force / state.scales.distance
-        self.sample, self.steps = state.path.sample, state.work.newton_steps
         self._zeros = jnp.zeros_like(state.x)
 
     def gradient(self) -> Array:

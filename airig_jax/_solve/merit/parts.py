@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._problem.passes import Passes
-from ..arrays import Arrays
+from ..arrays import Arrays, dot
 from ..corners.kind import Kind
 from .fronts import Front
 
@@ -59,11 +59,23 @@ class Site(NamedTuple):
         return self.owner is not None and self.owner.sharded
 
 
+class Tilt(NamedTuple):
+    """A linear cost, which stands for the records that a working set has left out."""
+
+    origin: Array
+    value: Array  # there
+    slope: Array
+
+    def at(self, x: Array) -> Array:
+        return self.value + dot(self.slope, x - self.origin)
+
+
 class Part(ABC):
     fronts: list[Front]
     sites: list[Site]
     term: Passes | None = None  # None for the domain
     signed: Sequence[int] = ()  # the sites that take a sign
+    tilt: Tilt | None = None
     is_constraint = True
     curved = False  # the back is, apart from its kinks
     nested = False  # some slope depends on the value of a kink

@@ -36,8 +36,8 @@ def surveyed(merit: Merit, state: State, leaves: list[Arrays]) -> Scales:
     for (part, u), own, places in zip(
         merit.by_part(state.multipliers), leaves, merit.places, strict=True
     ):
-        if isinstance(part, TermPart) and part.signed:
-            signs[places] = _signs(part, x, own, old.units)
+        if isinstance(part, TermPart):
+            signs[places] = signs_of(part, x, own, old.units)
         sites = zip(part.sites, u, part.exact(own, signs[places]).arguments, strict=True)
         slopes = [y if s.kind.is_constraint else s.kind.typical_slope(z) for s, y, z in sites]
         excess = [jnp.zeros(site.scalars, x.dtype) for site in part.sites]
@@ -151,11 +151,13 @@ def _typical_distance(
     return largest([typical, *map(finite_part, outside)])
 
 
-def _signs(part: TermPart, x: Array, leaves: Arrays, units: Array) -> Arrays:
+def signs_of(part: TermPart, x: Array, leaves: Arrays, units: Array) -> Arrays:
     """A `where` is a maximum if it picks the larger branch on both sides of x, far off any tie.
 
     A definite matrix has the sign of its trace.
     """
+    if not part.signed:
+        return [None] * len(part.sites)
     direction = noise(x.shape, x.dtype) * units * (1 + norm(x / units))
     moves = [front.moves(x, direction) for front in part.fronts]
     signs: Arrays = [

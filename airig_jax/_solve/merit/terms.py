@@ -114,13 +114,14 @@ class TermPart(Part):
         if term.count < term.rows.records.size:
             rows = where(term.valid()[:, None], rows, self._idle * term.rows.one_sided)
         if term.rows.is_cost:
+            rows = rows if term.rows.records.weight is None else self.weight * rows
             return Seen(rows, arguments, compared)
         if self.is_constraint:
             return Seen(rows[..., None], [*arguments, rows[..., None]], compared)
         own = Operands(rows[..., None], None, 1, lax.abs(rows))
         if term.rows.one_sided:
             own = Operands(own.z / 2, rows / 2, 1, lax.max(rows, rows.dtype.type(0)))
-        rows = self._weight * own.value(lambda z: hook(len(self.sites) - 1, z))
+        rows = self.weight * own.value(lambda z: hook(len(self.sites) - 1, z))
         return Seen(rows, [*arguments, own.z], compared)
 
     def _matrices(self, rows: Array) -> Array:
@@ -131,7 +132,8 @@ class TermPart(Part):
         return where(self.term.valid()[:, None, None], z, idle)
 
     @property
-    def _weight(self) -> Array:
+    def weight(self) -> Array:
+        """Of the rows of an objective term."""
         return self.term.rows.interval(self.term.rows.records)[1]
 
     def public(self, u: Array) -> Array:
@@ -143,12 +145,12 @@ class TermPart(Part):
             return jnp.pad(y, [(0, 0), (0, 0), (top, count - 1 - top), (0, 0)]).reshape(len(u), -1)
         if self.is_constraint:
             return u[..., 0]
-        return self._weight * ((1 + u[..., 0]) / 2 if self.term.rows.one_sided else u[..., 0])
+        return self.weight * ((1 + u[..., 0]) / 2 if self.term.rows.one_sided else u[..., 0])
 
     def private(self, y: Any) -> Any:
         """The inverse of `public`, on the host."""
         if not self.is_constraint:
-            weight = np.asarray(self._weight)
+            weight = np.asarray(self.weight)
             y = y / np.where(weight > 0, weight, 1)
             y = 2 * y - 1 if self.term.rows.one_sided else y
         return y[..., None]

@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._problem.records import data_leaves
 from ..._problem.rows import Block, Rows
+from ..._problem.sparse import is_sparse
 from ..._tracing.context import on_this_device
-from .. import constants
-from ..arrays import Arrays, finite_part, total, where
+from ..arrays import Arrays, any_of, finite_part, total, vector_sum, where
 from ..corners.norm import Norm, rank_two
 from ..merit.model import PartModel
 from ..merit.terms import TermPart
-from .sampling import Sampler, summed_over_records
+from .sums import summed_over_records
 
 # With up to so many gradients for each record, they are the quickest way to its matrix.
 _FEW_GRADIENTS = 4
@@ -36,8 +37,8 @@ class _Factors(NamedTuple):
     forces: Arrays | None
 
 
-def by_records(sampler: Sampler, own: PartModel) -> Array | None:
-    """None if a record would need many gradients."""
+def by_records(own: PartModel, sharp: bool) -> Array | None:
+    """None if a record would need many gradients. `sharp` is as in `Model`."""
     part, x = own.part, own.lagrangian.x
     fronts = [f.term.rows for f in part.fronts if f.term and not f.term.rows.shared]
     if not isinstance(part, TermPart) or len(fronts) < len(part.fronts):
@@ -46,24 +47,24 @@ def by_records(sampler: Sampler, own: PartModel) -> Array | None:
     if (factors := _of_leaves(own) if few_leaves else _of_corners(part, own)) is None:
         return None
     term, (stiffness, forces) = part.term, factors
-    sizes = abs(stiffness).sum(axis=(1, 2))
-    sizes += total((abs(each[:, -1]).max(axis=1) for each in forces or ()), 0)
-    sample = sampler.sample(own, term, constants.SAMPLED_CORNERS * x.size, sizes, 2)
+    needed = None
+    if sharp:
+        needed = any_of((a != 0).any(axis=(1, 2)) for a in [stiffness, *(forces or ())])
 
-    def on_block(block: Block, counts: Array | None) -> Array:
-        is_sparse = term.rows.sparse and sample is None
-        block = block.take(jnp.arange(block.size)) if is_sparse else block
+    def on_block(block: Block) -> Array:
+        if any(map(is_sparse, data_leaves(block.data))):
+            block = block.take(jnp.arange(block.size))
         stiffness, forces = block.extra
-        if counts is not None:
-            stiffness = where(counts[:, None, None] > 0, counts[:, None, None] * stiffness, 0)
+        if block.valid is not None:
+            masked = functools.partial(where, block.valid[:, None, None], b=0)
+            stiffness, forces = jax.tree.map(masked, block.extra)
         if forces is None:
             jacobians = [_gradients(rows, x, block, None) for rows in fronts]
             return gram(jnp.concatenate(jacobians, axis=1), stiffness)
         found = total(_gradients(r, x, block, f) for r, f in zip(fronts, forces, strict=True))
-        diagonal = found[:, -1].sum(axis=0) if counts is None else counts @ found[:, -1]
-        return gram(found[:, :-1], stiffness) + jnp.diag(diagonal)
+        return gram(found[:, :-1], stiffness) + jnp.diag(vector_sum(found[:, -1], 0))
 
-    return summed_over_records(term, on_block, factors, sample, entries=stiffness.shape[1] * x.size)
+    return summed_over_records(term, on_block, factors, needed, entries=stiffness.shape[1] * x.size)
 
 
 def _of_leaves(own: PartModel) -> _Factors:

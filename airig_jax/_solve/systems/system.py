@@ -17,7 +17,6 @@ class Factor(NamedTuple):
     # (b, a budget of passes over the data) -> (K⁻¹b to a few digits at least, the passes taken).
     solve: Callable[[Array, Any], tuple[Array, Any]]
     convex: Any  # K showed no downward curvature
-    sampled: bool = False  # it is of a sample of the records
 
 
 class System(ABC):

@@ -119,6 +119,7 @@ def _accounts(
     if not part.is_constraint:
         lifted = {"gap": own.weight * (own.exact - own.rows)} if part.nested else {}
         accounts.append(_added_up(bool(part.term and part.term.sharded), cost=own.exact, **lifted))
+        accounts += [_Account(cost=part.tilt.at(state.x))] if part.tilt else []
     for i, (site, corners) in enumerate(zip(part.sites, own.corners, strict=True)):
         z, u = corners.z, corners.multiplier
         kind, weight, steep = site.kind, own.lagrangian.weights[i], steepness[i]

@@ -34,24 +34,38 @@ def noted(
     One that is `final` bears a verdict, and is kept however it compares with others. Only a
     point that is `wanted` enters the history.
     """
-    logbook, history, old = state.logbook, state.logbook.history, state.logbook.best.marks
     gross = is_gross(found.violation, found.distance, state.scales.distance, tol)
     marks = Marks(found.objective, found.violation, gross, found.stationarity, found.gap)
-    weight = jnp.fmax(
-        constants.EXACT_PENALTY_MARGIN * found.multiplier_sum,
-        constants.EXACT_PENALTY_DECAY * logbook.penalty_weight,
-    )
+    point = Best(state.x, multipliers, found.violations, marks)
+    weight = constants.EXACT_PENALTY_MARGIN * found.multiplier_sum
+    return with_point(state, point, found.finite, found.phi, weight, competes, final, wanted)
+
+
+def with_point(
+    state: State,
+    point: Best,
+    finite: Array,
+    phi: Array,
+    weight: Array,
+    competes: Any,
+    final: Array,
+    wanted: Any,
+) -> Logbook:
+    """`weight` is the price of a unit of violation that the point's multipliers suggest."""
+    logbook, history, marks = state.logbook, state.logbook.history, point.marks
+    old = logbook.best.marks
+    weight = jnp.fmax(weight, constants.EXACT_PENALTY_DECAY * logbook.penalty_weight)
     earlier = (history.objective < marks.objective) & (history.violation < marks.violation)
     earlier &= history.epoch >= 0  # in a debugging mode, an empty slot is not NaN
     (beaten,) = reduced(peaks=[earlier.astype(weight.dtype)])
     kept = final | (competes & _is_better(marks, old, weight) & (beaten == 0)) | beats(marks, old)
-    kept = (kept & found.finite) | (old.gap == np.inf)
+    kept = (kept & finite) | (old.gap == np.inf)
     kept, weight = together((kept, weight))
     logbook = logbook._replace(
-        best=choose(kept, Best(state.x, multipliers, found.violations, marks), logbook.best),
+        best=choose(kept, point, logbook.best),
         penalty_weight=where(competes, weight, logbook.penalty_weight),
     )
-    entry = History(state.epochs, found.objective, found.violation, found.phi)
+    entry = History(state.epochs, marks.objective, marks.violation, phi)
     # XLA would copy the history, unless writing to it depends on having read it.
     return with_entry(logbook, entry, wanted & (beaten >= 0))
 

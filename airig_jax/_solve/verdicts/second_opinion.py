@@ -123,7 +123,7 @@ def _sums(model: Model, points: Array) -> list[Array]:
     for part, own in zip(model.merit.terms, model.parts, strict=False):
         u = part.public(own.multipliers[-1]) if part.is_constraint else None
         found, _ = part.term.map(functools.partial(on_block, part.term), u, len(points))
-        sums[part.is_constraint] += found
+        sums[part.is_constraint] += found + jax.vmap(part.tilt.at)(points) if part.tilt else found
         if part.matrix_rows:
             sums[2] += found[0] - own.corners[-1].height.sum()
     return sums

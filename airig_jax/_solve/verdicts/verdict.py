@@ -192,7 +192,7 @@ def _progress(merit: Merit, state: State, found: Certificate, step: Step, tol: A
 
 def _has_run_away(merit: Merit, state: State, found: Certificate, step: Step, far: Array) -> Any:
     """Whether x is `far`, and values much further on agree that the objective falls."""
-    if all(part.is_constraint for part in merit.parts):
+    if not merit.is_whole or all(part.is_constraint for part in merit.parts):
         return np.False_
 
     def along_the_way() -> Any:

@@ -1,4 +1,4 @@
-"""K from a sample of many records."""
+"""Many records: rounds on working sets, and the whole problem where those fail."""
 
 import jax
 import jax.numpy as jnp
@@ -7,36 +7,6 @@ import pytest
 from scipy.special import expit
 
 from airig_jax import Cost, Inequality, Problem, solve
-from airig_jax._problem.bound import BoundProblem
-from airig_jax._problem.problem import prepare
-from airig_jax._solve.systems.sampling import Sample, summed_over_records
-
-
-def test_a_sample_is_unbiased_holds_the_stiff_records_and_can_be_exact():
-    rng = np.random.default_rng(0)
-    weights = np.r_[rng.uniform(size=2990), np.full(10, 1e7)] * (np.arange(3000) % 3 > 0)
-    is_stiff = weights > 1
-    data = np.c_[~is_stiff, is_stiff].astype(float)
-    (term,) = BoundProblem(prepare(Problem(Cost(lambda x, r: r @ x, data)), np.zeros(2))[0]).terms
-
-    @jax.jit
-    def sums(blocks):
-        def of(salt):
-            def fn(block, counts):
-                read = block.valid.sum(dtype=float)
-                return jnp.r_[counts @ (block.extra * block.data), read]
-
-            return summed_over_records(
-                term, fn, jnp.asarray(weights[:, None]), Sample(weights, 200, blocks, salt)
-            )
-
-        return jax.vmap(of)(jnp.arange(100))
-
-    soft, stiff, read = np.asarray(sums(1.0)).T
-    assert soft.mean() == pytest.approx(weights[~is_stiff].sum(), rel=0.03) and soft.std() > 0
-    np.testing.assert_allclose(stiff, weights[is_stiff].sum())
-    assert 100 < read.mean() < 200
-    np.testing.assert_allclose(sums(np.inf)[0], [*weights @ data, 2000])
 
 
 def test_rare_features_and_the_exact_gradient_of_a_logistic_fit():

@@ -1,0 +1,155 @@
+"""A term with a working set, on all its records: what they say at x, and after a move."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import constants
+from ..arrays import Arrays, any_of, finite_part, norm, positive, reduced, total, where
+from ..corners.kind import length
+from ..merit.expansion import plane
+from ..merit.merit import Merit
+from ..merit.parts import Hook
+from ..merit.survey import signs_of
+from ..state import Memory, State, Survey, is_in
+from .sizes import rows_in_a_record
+
+
+class Outcome(NamedTuple):
+    """Of a round's move."""
+
+    leaves: Arrays  # at its end
+    surprise: Array  # as in `Memory`
+    steepness: Arrays  # of each site
+    error: Array  # how far a typical corner may still be from the solution's, in a width's units
+    doubt: Array  # the same, as a share of how far it has moved
+    length: Array  # the share of the move to take
+    cost: Array  # at its end
+
+
+class Whole:
+    """Lists have an entry for each of the term's sites.
+
+    Attributes:
+        rows, arguments: as in `Seen`, with nothing rounded.
+        slopes: the multipliers of a record that is left out.
+        watched: the sites that decide whether a record matters.
+    """
+
+    def __init__(self, merit: Merit, index: int, state: State, memory: Memory) -> None:
+        self.part, self.sites = part, sites = merit.terms[index], merit.places[index]
+        self._state, self.memory = state, memory
+        self.multipliers, self.steepness = state.multipliers[sites], state.scales.steepness[sites]
+        self.signs = signs_of(part, state.x, memory.leaves, state.scales.units)
+        self.rows, self.arguments, _ = part.exact(memory.leaves, self.signs)
+        pairs = zip(part.sites, self.arguments, strict=True)
+        self.slopes = [site.kind.idle_slope(z) for site, z in pairs]
+        # A constraint's own kinks matter only where its rows do.
+        owned = [i for i, site in enumerate(part.sites) if site.owner]
+        self.watched = owned[-1:] if part.is_constraint else owned
+
+    def plane(self, left_out: Array) -> tuple[Array, Array]:
+        """The value and a subgradient at x of the cost of these records."""
+        shares = jnp.broadcast_to(left_out.astype(self.rows.dtype), self.rows.shape)
+        (forces,) = jax.vjp(self._planes, self.memory.leaves)[1](shares)
+        pairs = zip(self.part.fronts, forces, strict=True)
+        gradient = total(front.gradient(self._state.x, each) for front, each in pairs)
+        return self.sums(shares * self.rows)[0], gradient
+
+    def hides_a_tie(self, left_out: Array) -> Any:
+        """Whether one of these records is on a corner, where slopes that cancel may mislead."""
+        if self.part.is_constraint or not self.part.may_cancel:
+            return np.False_
+        sites = ((self.part.sites[i].kind, self.arguments[i]) for i in self.watched)
+        ties = (by_record((kind.clearance(z) == 0).astype(z.dtype)) for kind, z in sites)
+        return any_of((left_out & (each > 0)).any() for each in ties)
+
+    def outcome(self, small: State, places: Array, counts: Array) -> Outcome:
+        """Of the move to the small problem's x. Records that were left out have `counts` of 0."""
+        leaves = [front.leaves(small.x) for front in self.part.fronts]
+        rows, arguments, _ = self.part.exact(leaves, self.signs)
+        steepness, move = self._probed(small, places, arguments)
+        if self.part.is_constraint:
+            surprise, doubt, share, cost = self._of_rows(rows, steepness[-1], counts, move)
+        else:
+            surprise, doubt, share, cost = self._of_costs(small.x, leaves, rows, counts)
+        finite = jnp.isfinite(doubt + share + cost)
+        broken = self.shares(by_record((~jnp.isfinite(rows)).astype(rows.dtype)))
+        return Outcome(
+            leaves=leaves,
+            surprise=where(finite, surprise, broken)
+            + constants.SURPRISE_DECAY * self.memory.surprise,
+            steepness=steepness,
+            error=where(finite, doubt * move, np.inf),
+            doubt=where(finite, doubt, 1),
+            length=where(finite, share, 0),
+            cost=cost,
+        )
+
+    def _probed(self, small: State, places: Array, arguments: Arrays) -> tuple[Arrays, Array]:
+        """The move is a free probe of every corner's steepness. And how far a typical one moved."""
+        start, scales, steepness, moves = self._state, small.scales, list(self.steepness), []
+        first = is_in(start.course.survey, Survey.WARM, Survey.COLD)
+        for i in self.watched:
+            change = finite_part(length(arguments[i] - self.arguments[i]))
+            surveyed = scales.steepness[self.sites][i]
+            moves.append(reduced([change[places] / surveyed])[0] / surveyed.size)
+            old = where(first, length(self.arguments[i]) / scales.distance, steepness[i])
+            mean = jnp.sqrt(((change / moves[-1]) ** 2 + old**2) / 2)
+            steepness[i] = positive(finite_part(mean), steepness[i])
+        moves = moves or [norm((small.x - start.x) / scales.units) / start.x.size**0.5]
+        return steepness, total(moves) / len(moves)
+
+    def _of_rows(self, rows: Array, steepness: Array, counts: Array, move: Array) -> Any:
+        """The surprise, doubt, length and cost, from the violations."""
+        violations = by_record(jnp.maximum(rows, 0) / steepness)
+        grown = by_record(jnp.maximum(rows - jnp.maximum(self.rows, 0), 0) / steepness)
+        missed, grown = (where(counts > 0, 0, each) for each in (violations, grown))
+        whole, summed, squares, growth = self.sums(violations, missed, missed**2, grown)
+        doubt = constants.ROW_ERROR * squares / positive(summed) / positive(move)
+        # A point part of the way out shows better which rows matter (Ben-Ameur and Neto).
+        return (
+            violations / positive(whole),
+            doubt,
+            1 / (1 + doubt * growth / positive(summed)),
+            0 * whole,
+        )
+
+    def _of_costs(self, x: Array, leaves: Arrays, rows: Array, counts: Array) -> Any:
+        """The same, from how far each record's cost has risen above its plane."""
+        start, old, n = self._state.x, self.memory.leaves, x.size
+        moves = [
+            now - then if front.affine else front.moves(start, x - start)
+            for front, now, then in zip(self.part.fronts, leaves, old, strict=True)
+        ]
+        rises = by_record(jnp.maximum(rows - total(jax.jvp(self._planes, (old,), (moves,))), 0))
+        blur = constants.Precision.of(x.dtype).long_sum * by_record(abs(rows) + abs(self.rows))
+        misses = ((1 - counts) * rises) ** 2
+        cost, rise, expected, variance, blur = self.sums(
+            by_record(rows), rises, counts * rises, misses, blur
+        )
+        # A sample that is off by some share along one direction is off by √n times that in all.
+        directions, whole = max(n / rows_in_a_record(self.part, n), 1), positive(rise + blur)
+        doubt = jnp.minimum(jnp.sqrt(directions * variance) / whole, 1)
+        unforeseen = jnp.maximum(rise - expected, 0) / whole
+        return (unforeseen + doubt**2) * rises / whole, doubt, x.dtype.type(1), cost
+
+    def _planes(self, leaves: Arrays) -> Array:
+        hook = Hook(plane, [(slope, slope.dtype.type(0)) for slope in self.slopes])
+        return self.part.seen(leaves, hook, self.signs).rows
+
+    def shares(self, values: Array) -> Array:
+        values = finite_part(values)
+        return values / positive(self.sums(values)[0])
+
+    def sums(self, *values: Array) -> Any:
+        return reduced(values, (), self.part.term.sharded)
+
+
+def by_record(values: Array) -> Array:
+    """Summed, as a column."""
+    values = values.reshape(len(values), -1)
+    return values if values.shape[1] == 1 else values.sum(axis=1, keepdims=True)
