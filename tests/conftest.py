@@ -48,3 +48,17 @@ def forced(monkeypatch):
     programs._shelf.cache_clear()
     yield monkeypatch.setattr
     programs._shelf.cache_clear()
+
+
+@pytest.fixture(scope="module")
+def with_working_sets():
+    """Even for problems that are too quick to be worth them."""
+    from airig_jax._solve import constants
+    from airig_jax._tracing import programs
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(constants, "WORTH_A_FOLD", 0)
+        patch.setattr(constants, "SMOOTH_FROM", 0)
+        programs._shelf.cache_clear()
+        yield
+    programs._shelf.cache_clear()

@@ -136,10 +136,11 @@ WORTH_A_FOLD, LEAST_THINNING, SMOOTH_FROM = 5e6, 4, 40
 ACCELERATOR_SPEED = 1e3
 # Nanoseconds for a record in a round, and for a corner and an intermediate value in a step.
 RECORD_TIME, CORNER_TIME, VALUE_TIME = 40, 100, 15
-# A set has at least so many records, and enough that a step takes this share of a round.
-LEAST_RECORDS, STEP_SHARE = 16, 0.1
+# A set has at least so many records, and enough that a step takes this share of a round, and as
+# long as its kernels take to start.
+LEAST_RECORDS, STEP_SHARE, LEAST_STEP_TIME = 16, 0.1, 1.5e5
 # For each variable, it has so many rows of data for its corners, and for its curvature.
-CORNER_ROWS, CURVED_ROWS = 14, 40
+CORNER_ROWS, CURVED_ROWS = 12, 40
 # Even of long records it has room for so many for each variable, up to this share of them all.
 ROOM, ROOM_SHARE = 5, 1 / 16
 # A record is near a corner within so many barriers. So are about this share of a set, in any case.
@@ -158,10 +159,10 @@ FIRST_DOUBT, LEAST_DOUBT = 0.05, 0.015
 MOST_ROUND_STEPS, LEAST_ROW_STEPS = 25, 3
 # After a round, ψ is at least this share of the error wide.
 ERROR_WIDTH = 0.27
-# A move is cut to an error of so many typical distances. Above this share it is not worth a pass.
-MOST_ERROR, NEARLY_ALL = 3.0, 0.7
-# It is refused if it raises the objective by more than this share of the gap.
-GAP_SHARE = 0.1
+# A move is cut until its error is a typical distance, but to no more than this share of it.
+NEARLY_ALL = 0.7
+# While it raises the objective by over this share of the gap, it is cut by this factor, so often.
+GAP_SHARE, CUT, MOST_CUTS = 0.1, 0.2, 4
 # After so many rounds, steps are on the whole problem.
 MOST_ROUNDS = 40
 

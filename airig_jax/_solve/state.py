@@ -126,6 +126,7 @@ class Memory(NamedTuple):
 
     leaves: Arrays  # at x
     chosen: Array  # in the last round
+    varies: Array  # with x, as far as the moves have shown; padding does not
     surprise: Array  # its recent shares of what the planes got wrong
 
 

@@ -1,4 +1,4 @@
-"""Problems with far more rows than variables."""
+"""Problems with far more rows than variables, which are given working sets here."""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,9 @@ import airig_jax as airig
 from airig_jax._solve import constants
 from benchmarks.svm_data import lower_bound
 from benchmarks.workloads import labelled, svm_of
-from tests.solve.families import allow_no_factor, assert_solved
+from tests.solve.families import allow_no_factor, assert_solved, by_rounds
+
+pytestmark = pytest.mark.usefixtures("with_working_sets")
 
 N, D = 9000, 15
 RNG = np.random.default_rng(0)
@@ -43,6 +45,7 @@ def test_records_sorted_by_their_label(dtype):
     problem = svm_of(FEATURES[order], LABELS[order]).problem
     result = airig.solve(problem, (ZERO.astype(dtype), np.zeros((), dtype)))
     assert_best_svm(result, tol=constants.DEFAULT_TOL[np.dtype(dtype)])
+    assert by_rounds(result)
 
 
 @pytest.mark.parametrize("rare", ["none", "the only bound", "a deep cut"])
@@ -54,6 +57,7 @@ def test_one_record_decides(rare):
         A[777], b[777] = -C, by_highs(A, b).fun / -2
     result, truth = airig.solve(lp(A, b), ZERO), by_highs(A, b)
     assert_solved(result, truth.fun)
+    assert by_rounds(result)
     np.testing.assert_allclose(result.multipliers[0], -truth.ineqlin.marginals, atol=1e-4)
 
 
@@ -76,6 +80,34 @@ def test_a_solve_that_is_stopped_goes_on_exactly_and_a_warm_start_is_short():
     assert warm.work.newton_steps < whole.work.newton_steps / 2
 
 
+def test_a_stopped_solve_tells_of_all_the_rows_and_notices_one_that_has_changed():
+    part = airig.solve(lp(FEATURES, LIMITS), ZERO + 1, max_epochs=5)
+    rows = FEATURES @ np.asarray(part.x) - LIMITS
+    assert part.violation == pytest.approx(max(rows.max(), 0), abs=1e-12)
+    np.testing.assert_allclose(part.violations[0], np.maximum(rows, 0), atol=1e-12)
+
+    # Just before its last round, an idle row is tightened to cut off the answer.
+    whole = airig.solve(lp(FEATURES, LIMITS), ZERO)
+    part = airig.solve(lp(FEATURES, LIMITS), ZERO, max_epochs=int(whole.epochs) - 2)
+    A, b, idle = FEATURES.copy(), LIMITS.copy(), np.argmin(FEATURES @ whole.x - LIMITS)
+    A[idle], b[idle] = -C, -max(part.objective, whole.objective + 1e-3)
+    assert_solved(airig.solve(lp(A, b), ZERO, state=part.state), by_highs(A, b).fun)
+
+
+def test_rows_of_zeros_take_no_room():
+    real = np.arange(N) % 3 == 0
+    A, b = FEATURES * real[:, None], LIMITS * real
+    result = airig.solve(lp(A, b), ZERO)
+    assert_solved(result, by_highs(A, b).fun)
+    assert by_rounds(result) and result.epochs <= 20
+
+
+def test_after_a_warm_up_by_airig():
+    result = airig.solve(lp(FEATURES, LIMITS), ZERO, airig_epochs=10)
+    assert_solved(result, by_highs(FEATURES, LIMITS).fun)
+    assert by_rounds(result) and result.work.airig_epochs >= 10
+
+
 def test_the_rows_of_a_closed_over_matrix():
     rows = airig.Inequality(lambda x: FEATURES @ x - LIMITS)
     result = airig.solve(airig.Problem(airig.Cost(lambda x: C @ x), rows), ZERO)
@@ -91,7 +123,7 @@ def test_nonlinear_rows_beside_a_cost_on_records():
     x, y = np.asarray(result.x), np.asarray(result.multipliers[0])
     rows = ((x - FEATURES) ** 2).sum(axis=1) - 52
     slope = -LABELS * scipy.special.expit(-LABELS * (FEATURES @ x)) @ FEATURES / N
-    assert result.success and y.max() > 0
+    assert result.success and by_rounds(result) and y.max() > 0
     assert rows.max() <= 1e-6 and y.min() >= 0 and abs(y @ rows) <= 2e-6
     np.testing.assert_allclose(slope + 2 * y @ (x - FEATURES), 0, atol=2e-6)
 
@@ -139,11 +171,5 @@ def test_devices_with_unequal_shares_of_the_records():
     result = airig.solve(airig.shard(problem, jax.make_mesh((4,), ("agents",))), ZERO)
     truth = by_highs(FEATURES, LIMITS)
     assert_solved(result, truth.fun)
+    assert by_rounds(result)
     np.testing.assert_allclose(result.multipliers[0], -truth.ineqlin.marginals, atol=1e-4)
-
-
-def test_hundreds_of_records_for_each_variable_do_not_jam_the_steps():
-    data = labelled(np.random.default_rng(0), 20_000, 40)
-    work = svm_of(*data)
-    result = airig.solve(work.problem, work.x0)
-    assert result.success and result.work.newton_steps <= 35

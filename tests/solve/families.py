@@ -6,6 +6,7 @@ from jax.tree_util import Partial
 
 import airig_jax as airig
 from airig_jax._solve import constants
+from airig_jax._solve.state import opened
 
 N, CURVED, FLAT, PLANES = 6, 4, 8, 3
 
@@ -118,3 +119,9 @@ def labelled(records, n, seed=0):
     rng = np.random.default_rng(seed)
     features = rng.normal(size=(records, n))
     return features, np.sign(features @ rng.normal(size=n) + rng.normal(size=records))
+
+
+def by_rounds(result):
+    """Whether it had working sets to the end."""
+    fold = opened(result.state).fold
+    return fold is not None and bool(np.all(fold.in_use))

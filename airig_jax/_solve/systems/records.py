@@ -126,15 +126,14 @@ def _gradients(rows: Rows, x: Array, block: Block, forces: Array | None) -> Arra
 @jax.custom_batching.custom_vmap
 def gram(jacobian: Array, stiffness: Array) -> Array:
     """Σ JᵀSJ over the records."""
+    # XLA's CPU code is quicker if both factors are stored by rows, which it would optimise away.
     n = jacobian.shape[-1]
+    stored: Any = lax.optimization_barrier if jacobian.size * n > _FEW_PRODUCTS else lambda a: a
+    jacobian = stored(jacobian)
     pushed = total(
         stiffness[:, :, i, None] * jacobian[:, None, i] for i in range(jacobian.shape[1])
     )
-    sides = jacobian.reshape(-1, n).T, pushed.reshape(-1, n).T
-    # XLA's CPU product is twice as fast along the last axes, but would fold the transposition away.
-    if jacobian.size * n > _FEW_PRODUCTS:
-        sides = lax.optimization_barrier(sides)
-    return lax.dot_general(*sides, (((1,), (1,)), ((), ())))
+    return stored(jacobian.reshape(-1, n).T) @ pushed.reshape(-1, n)
 
 
 @gram.def_vmap

@@ -15,15 +15,14 @@ from .whole import Whole, by_record
 
 def chosen(whole: Whole, size: int, state: State, fold: Fold) -> tuple[Array, Array]:
     """Their places and counts, by priority sampling: the highest scores, each over its luck."""
-    part, first = whole.part, is_in(state.course.survey, Survey.WARM, Survey.COLD)
-    scores = _scores(whole, size, state, first)[:, 0] + Precision.of(np.dtype(np.float32)).tiny
-    if part.is_constraint:
+    scores = _scores(whole, size, state)[:, 0] + Precision.of(np.dtype(np.float32)).tiny
+    if whole.part.is_constraint:
         # Luck that never changes keeps rows from all along a fine grid, and forgets none by chance.
         luck = evenly_spread(len(scores), scores.dtype) ** constants.ROW_LUCK
         return _highest(scores / luck, size)[1], jnp.ones(size, scores.dtype)
 
     # Once no kink that was left out has crossed, the nearest stand only for themselves.
-    sampled = (fold.doubt > constants.LEAST_DOUBT) | has_curvature(part)
+    sampled = (fold.doubt > constants.LEAST_DOUBT) | has_curvature(whole.part)
     luck = where(sampled, evenly_spread(len(scores), scores.dtype, fold.rounds), 1)
     threshold, places = _highest(scores / luck, size)
     others = jnp.maximum(threshold / scores[places] - 1, 0)
@@ -34,25 +33,28 @@ def chosen(whole: Whole, size: int, state: State, fold: Fold) -> tuple[Array, Ar
 
 def _highest(priorities: Array, size: int) -> tuple[Array, Array]:
     """The highest of the rest, and their places."""
-    # XLA's CPU code for the largest entries is ten times quicker in float32.
-    highest, places = lax.optimization_barrier(lax.top_k(priorities.astype(np.float32), size + 1))
+    # XLA's CPU code is ten times quicker in float32, and if it cannot see the slices below.
+    highest, places = map(
+        lax.optimization_barrier, lax.top_k(priorities.astype(np.float32), size + 1)
+    )
     return highest[size].astype(priorities.dtype), places[:size]
 
 
-def _scores(whole: Whole, size: int, state: State, first: Array) -> Array:
+def _scores(whole: Whole, size: int, state: State) -> Array:
     """How much each record may matter to the next move. Each reason adds up to about 1."""
     part, term, reasons = whole.part, whole.part.term, Arrays()
     real = jnp.ones_like(whole.memory.surprise)
     real = real * term.valid()[:, None] if term.count < len(real) else real
     even = real / term.count
     if whole.watched:
-        reach = where(first, 0, constants.NEAR_WIDTHS * state.path.barrier)
+        reach = where(whole.first, 0, constants.NEAR_WIDTHS * state.path.barrier)
         near = total(_nearness(whole, i, reach, size / term.count) for i in whole.watched)
-        reasons.append(whole.shares(near * real * (1 if part.is_constraint else part.weight)))
+        near *= 1 if part.is_constraint else part.weight
+        reasons.append(whole.shares(where(whole.memory.varies, near * real, 0)))
     if part.is_constraint:
         forces = by_record(whole.multipliers[-1] * whole.steepness[-1])
-        reasons += [whole.shares(forces), constants.EVEN_ROWS * even]
-    reasons.append(where(first | has_curvature(part), even, 0))
+        reasons += [whole.shares(where(whole.memory.varies, forces, 0)), constants.EVEN_ROWS * even]
+    reasons.append(where(whole.first | has_curvature(part), even, 0))
     scores = where(is_in(state.course.survey, Survey.COLD), even, total(reasons))
     return scores + constants.SURPRISE_WEIGHT * whole.memory.surprise
 

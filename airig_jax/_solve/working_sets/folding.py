@@ -86,7 +86,11 @@ class Folding:
         """The small problem's state, surveyed and with an empty logbook."""
         state, small = self._state, self.small
         steepness, signs = list(state.scales.steepness), list(state.scales.signs)
-        multipliers, centres, known = list(state.multipliers), list(state.path.centres), dict[int, Any]()
+        multipliers, centres, known = (
+            list(state.multipliers),
+            list(state.path.centres),
+            dict[int, Any](),
+        )
         for site, _, own, i in self._thinned():
             steepness[site] = steepness[site][own.places]
             signs[site] = None if signs[site] is None else own.whole.signs[i][own.places]
@@ -125,11 +129,12 @@ class Folding:
             found[site] = idle.at[own.places].set(u) if u.shape[1:] == idle.shape[1:] else idle
         return found
 
-    def unfolded(self, small: State, estimates: dict[int, Arrays]) -> State:
+    def unfolded(self, small: State, estimates: list[Arrays]) -> State:
         """`estimates` are of the steepness, for each term with a set."""
         steepness, signs = list(small.scales.steepness), list(small.scales.signs)
+        by_term = dict(zip(self.sets, estimates, strict=True))
         for site, term, own, i in self._thinned():
-            steepness[site] = estimates[term][i].at[own.places].set(steepness[site])
+            steepness[site] = by_term[term][i].at[own.places].set(steepness[site])
             signs[site] = own.whole.signs[i]
         return self._state._replace(
             x=small.x,

@@ -20,7 +20,9 @@ def first_fold(merit: Merit, x: Array) -> Fold | None:
 
     def memory(part: TermPart) -> Memory:
         leaves, shape = [front.leaves(x) for front in part.fronts], (part.term.rows.records.size, 1)
-        return Memory(leaves, jnp.ones(shape, bool), jnp.zeros(shape, x.dtype))
+        return Memory(
+            leaves, jnp.ones(shape, bool), jnp.ones(shape, bool), jnp.zeros(shape, x.dtype)
+        )
 
     terms = [memory(merit.terms[i]) for i in sizes_of(merit)] if merit.is_whole else []
     doubt = merit.number(constants.FIRST_DOUBT)

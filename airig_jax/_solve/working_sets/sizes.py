@@ -23,7 +23,8 @@ def _size(part: TermPart, n: int) -> int | None:
     if part.matrix_rows or (part.is_constraint and not term.rows.one_sided):
         return None
     read = constants.RECORD_TIME + term.rows.record_entries * constants.ENTRY_TIME
-    sizes = [constants.LEAST_RECORDS, constants.STEP_SHARE * term.count * read / step]
+    time = max(constants.STEP_SHARE * term.count * read, constants.LEAST_STEP_TIME)
+    sizes = [constants.LEAST_RECORDS, time / step]
     if _has_corners(part):
         sizes.append(min(constants.ROOM * n, constants.ROOM_SHARE * term.count))
         # A cost's sample must be large to be fair. More rows only help, so they go by their price.

@@ -22,12 +22,12 @@ class Outcome(NamedTuple):
     """Of a round's move."""
 
     leaves: Arrays  # at its end
-    surprise: Array  # as in `Memory`
+    varies: Array  # this and the next as in `Memory`
+    surprise: Array
     steepness: Arrays  # of each site
     error: Array  # how far a typical corner may still be from the solution's, in a width's units
     doubt: Array  # the same, as a share of how far it has moved
     length: Array  # the share of the move to take
-    cost: Array  # at its end
 
 
 class Whole:
@@ -36,12 +36,14 @@ class Whole:
     Attributes:
         rows, arguments: as in `Seen`, with nothing rounded.
         slopes: the multipliers of a record that is left out.
+        first: this is the first round, so the steepness is not known.
         watched: the sites that decide whether a record matters.
     """
 
     def __init__(self, merit: Merit, index: int, state: State, memory: Memory) -> None:
         self.part, self.sites = part, sites = merit.terms[index], merit.places[index]
         self._state, self.memory = state, memory
+        self.first = is_in(state.course.survey, Survey.WARM, Survey.COLD)
         self.multipliers, self.steepness = state.multipliers[sites], state.scales.steepness[sites]
         self.signs = signs_of(part, state.x, memory.leaves, state.scales.units)
         self.rows, self.arguments, _ = part.exact(memory.leaves, self.signs)
@@ -73,50 +75,59 @@ class Whole:
         rows, arguments, _ = self.part.exact(leaves, self.signs)
         steepness, move = self._probed(small, places, arguments)
         if self.part.is_constraint:
-            surprise, doubt, share, cost = self._of_rows(rows, steepness[-1], counts, move)
+            surprise, doubt, share = self._of_rows(small, rows, steepness[-1], counts, move)
         else:
-            surprise, doubt, share, cost = self._of_costs(small.x, leaves, rows, counts)
-        finite = jnp.isfinite(doubt + share + cost)
+            surprise, doubt, share = self._of_costs(small.x, leaves, rows, counts)
+        finite = jnp.isfinite(doubt + share)
         broken = self.shares(by_record((~jnp.isfinite(rows)).astype(rows.dtype)))
         return Outcome(
             leaves=leaves,
+            varies=self._varies(arguments, move),
             surprise=where(finite, surprise, broken)
             + constants.SURPRISE_DECAY * self.memory.surprise,
             steepness=steepness,
             error=where(finite, doubt * move, np.inf),
             doubt=where(finite, doubt, 1),
-            length=where(finite, share, 0),
-            cost=cost,
+            length=where(finite, share, 1),
         )
+
+    def _varies(self, arguments: Arrays, move: Array) -> Array:
+        changes = (by_record(abs(arguments[i] - self.arguments[i])) for i in self.watched)
+        return (
+            any_of(each != 0 for each in changes) | (move == 0) | self.memory.varies & ~self.first
+        )
+
+    def _expected(self, index: int, small: State) -> Array:
+        """The steepness before the move. At first, every corner is taken to be as far off."""
+        guess = length(self.arguments[index]) / small.scales.distance
+        return where(self.first, guess, self.steepness[index])
 
     def _probed(self, small: State, places: Array, arguments: Arrays) -> tuple[Arrays, Array]:
         """The move is a free probe of every corner's steepness. And how far a typical one moved."""
         start, scales, steepness, moves = self._state, small.scales, list(self.steepness), []
-        first = is_in(start.course.survey, Survey.WARM, Survey.COLD)
         for i in self.watched:
             change = finite_part(length(arguments[i] - self.arguments[i]))
             surveyed = scales.steepness[self.sites][i]
             moves.append(reduced([change[places] / surveyed])[0] / surveyed.size)
-            old = where(first, length(self.arguments[i]) / scales.distance, steepness[i])
-            mean = jnp.sqrt(((change / moves[-1]) ** 2 + old**2) / 2)
+            mean = jnp.sqrt(((change / moves[-1]) ** 2 + self._expected(i, small) ** 2) / 2)
             steepness[i] = positive(finite_part(mean), steepness[i])
         moves = moves or [norm((small.x - start.x) / scales.units) / start.x.size**0.5]
         return steepness, total(moves) / len(moves)
 
-    def _of_rows(self, rows: Array, steepness: Array, counts: Array, move: Array) -> Any:
-        """The surprise, doubt, length and cost, from the violations."""
+    def _of_rows(
+        self, small: State, rows: Array, steepness: Array, counts: Array, move: Array
+    ) -> Any:
+        """The surprise, doubt and length, from the violations."""
         violations = by_record(jnp.maximum(rows, 0) / steepness)
         grown = by_record(jnp.maximum(rows - jnp.maximum(self.rows, 0), 0) / steepness)
         missed, grown = (where(counts > 0, 0, each) for each in (violations, grown))
-        whole, summed, squares, growth = self.sums(violations, missed, missed**2, grown)
+        summed, squares, growth = self.sums(missed, missed**2, grown)
         doubt = constants.ROW_ERROR * squares / positive(summed) / positive(move)
+        # The only row that bounds some variable is violated no more than others, for its steepness.
+        expected = positive(jnp.sqrt(self._expected(-1, small) * steepness), steepness)
+        surprise = self.shares(by_record(jnp.maximum(rows, 0) / expected))
         # A point part of the way out shows better which rows matter (Ben-Ameur and Neto).
-        return (
-            violations / positive(whole),
-            doubt,
-            1 / (1 + doubt * growth / positive(summed)),
-            0 * whole,
-        )
+        return surprise, doubt, 1 / (1 + doubt * growth / positive(summed))
 
     def _of_costs(self, x: Array, leaves: Arrays, rows: Array, counts: Array) -> Any:
         """The same, from how far each record's cost has risen above its plane."""
@@ -128,14 +139,12 @@ class Whole:
         rises = by_record(jnp.maximum(rows - total(jax.jvp(self._planes, (old,), (moves,))), 0))
         blur = constants.Precision.of(x.dtype).long_sum * by_record(abs(rows) + abs(self.rows))
         misses = ((1 - counts) * rises) ** 2
-        cost, rise, expected, variance, blur = self.sums(
-            by_record(rows), rises, counts * rises, misses, blur
-        )
+        rise, expected, variance, blur = self.sums(rises, counts * rises, misses, blur)
         # A sample that is off by some share along one direction is off by √n times that in all.
         directions, whole = max(n / rows_in_a_record(self.part, n), 1), positive(rise + blur)
         doubt = jnp.minimum(jnp.sqrt(directions * variance) / whole, 1)
         unforeseen = jnp.maximum(rise - expected, 0) / whole
-        return (unforeseen + doubt**2) * rises / whole, doubt, x.dtype.type(1), cost
+        return (unforeseen + doubt**2) * rises / whole, doubt, x.dtype.type(1)
 
     def _planes(self, leaves: Arrays) -> Array:
         hook = Hook(plane, [(slope, slope.dtype.type(0)) for slope in self.slopes])
