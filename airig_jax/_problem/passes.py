@@ -194,7 +194,7 @@ class Passes:
         """
         # Slicing copies the data, so it only pays where the intermediates are larger than that.
         needed = max(self.rows.footprint * copies, entries)
-        whole = self.rows.sparse or 2 * needed <= self.rows.record_entries
+        whole = self.rows.sparse or self.rows.mostly_reads(needed)
         on_cpu = _CACHED_ENTRIES if entries else _CPU_PASS_ENTRIES
         most = min(on_cpu, _PASS_ENTRIES) if jax.default_backend() == "cpu" else _PASS_ENTRIES
 

@@ -141,10 +141,9 @@ class Rows:
     def record_entries(self) -> int:
         return sum(math.prod(leaf.shape[1:]) for leaf in data_leaves(self.records.data))
 
-    @property
-    def mostly_reads(self) -> bool:
-        """Whether its intermediate arrays are small beside the data."""
-        return 2 * self.footprint <= self.record_entries
+    def mostly_reads(self, entries: int) -> bool:
+        """Whether so many intermediate entries for each record are few beside its data."""
+        return 2 * entries <= self.record_entries
 
     def record(self, x: PyTree, record: PyTree) -> Array:
         """The rows of one record, as a vector."""

@@ -147,10 +147,10 @@ ROOM, ROOM_SHARE = 5, 1 / 16
 NEAR_WIDTHS, NEAR_SHARE = 2.0, 0.1
 # The weights, against nearness, of being a row at all and of surprises. Those decay by this factor.
 EVEN_ROWS, SURPRISE_WEIGHT, SURPRISE_DECAY = 0.25, 0.3, 0.8
-# A row's luck counts to this power: scattered rows want none, and a fine grid wants it all.
-ROW_LUCK = 0.6
+# A row's luck counts to a power that grows by the first with each round, up to the second.
+LUCK_GROWTH, MOST_LUCK = 0.05, 0.8
 # A row that was left out is thought to be off by so many times its violation.
-ROW_ERROR = 3.5
+ROW_ERROR = 5.0
 # A round narrows the barrier by so many times the last one's doubt, and at least by this factor.
 DOUBT_MARGIN, LEAST_SHARPENING = 3.0, 0.5
 # The doubt starts at the first, and counts as none below the second.

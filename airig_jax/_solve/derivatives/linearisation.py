@@ -202,9 +202,9 @@ class _Linearisation:
 def _holding(merit: Merit, state: State, roundings: list[Rounding]) -> list[Rounding]:
     """With no barrier, a row that has a multiplier holds, even with a little slack."""
     found = list(roundings)
-    for part, places in zip(merit.parts, merit.places, strict=True):
+    for part, places, leaves in zip(merit.parts, merit.places, merit.leaves(state.x), strict=True):
         if part.sites and isinstance(part.sites[-1].kind, NonPositive):
-            leaves, own = [front.leaves(state.x) for front in part.fronts], found[places.stop - 1]
+            own = found[places.stop - 1]
             slack = jnp.clip(-part.exact(leaves, state.scales.signs[places]).rows / own.width, 0, 1)
             holds = (state.path.dropped > 1) & (own.centre > 0)
             centre = own.centre + where(holds, own.size * slack, 0)

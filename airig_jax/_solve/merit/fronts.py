@@ -104,12 +104,12 @@ class TermFront(Front):
         return self._rows.pullback(x, block, lambda _: block.extra)
 
     def gradient(self, x: Array, forces: Array) -> Array:
-        return self.term.map(lambda block: (self.block_gradient(block, x), None), forces)[0]
+        return self.gradients(x, forces)[0]
 
     def gradients(self, x: Array, *forces: Array) -> list[Array]:
         """In one pass. Data that does not fit in the cache is read by one product."""
-        rows = self._rows
-        at_once = rows.mostly_reads and self.term.count * rows.record_entries > _CACHED_DATA
+        rows, is_large = self._rows, self.term.count * self._rows.record_entries > _CACHED_DATA
+        at_once = len(forces) > 1 and is_large and rows.mostly_reads(rows.footprint)
 
         def on_block(block: Block) -> tuple[list[Array], None]:
             def pulled(forces: Array) -> Array:

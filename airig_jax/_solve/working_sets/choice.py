@@ -17,8 +17,10 @@ def chosen(whole: Whole, size: int, state: State, fold: Fold) -> tuple[Array, Ar
     """Their places and counts, by priority sampling: the highest scores, each over its luck."""
     scores = _scores(whole, size, state)[:, 0] + Precision.of(np.dtype(np.float32)).tiny
     if whole.part.is_constraint:
-        # Luck that never changes keeps rows from all along a fine grid, and forgets none by chance.
-        luck = evenly_spread(len(scores), scores.dtype) ** constants.ROW_LUCK
+        # Scattered rows need no luck, and are done before it counts. It keeps rows from all along a
+        # fine grid and, as it never changes, forgets none by chance.
+        power = constants.LUCK_GROWTH * (fold.rounds + 1).astype(scores.dtype)
+        luck = evenly_spread(len(scores), scores.dtype) ** jnp.minimum(power, constants.MOST_LUCK)
         return _highest(scores / luck, size)[1], jnp.ones(size, scores.dtype)
 
     # Once no kink that was left out has crossed, the nearest stand only for themselves.
