@@ -17,7 +17,6 @@ from .._problem.trees import replace
 from .._tracing.context import on_this_device
 from . import constants
 from .arrays import Arrays, norm, where
-from .loop import in_current_units
 from .merit.merit import Merit
 from .merit.model import Model
 from .state import Phase, Settings, State, Stride, Survey, is_in
@@ -53,9 +52,8 @@ _MOST_IDLE_ROUNDS, _IDLE_GAIN = 2, 10.0
 def airig_round(merit: Merit, state: State, settings: Settings, live: Array) -> State:
     """Judge the state's point, and then move to the average of a round of epochs from there."""
     tol, stride, warming_up = settings.tol, state.stride, is_in(state.course.phase, Phase.WARM_UP)
-    leaves = merit.leaves(state.x)
-    state = _penalties(in_current_units(merit, state, leaves, live))
-    model = Model(merit, state, leaves, merit.roundings(state, tol))
+    state = _penalties(state)
+    model = Model(merit, state, merit.leaves(state.x), merit.roundings(state, tol))
     found = certificate(model, state, tol)
 
     flat = found.residual_norm <= tol * state.scales.force * merit.sharing

@@ -24,14 +24,10 @@ from .verdicts.verdict import Verdict, judged
 
 def newton_step(system: System, state: State, settings: Settings, live: Array) -> State:
     """Under `vmap`, members that are not `live` stay as they are, and ask for no costly branch."""
-    merit, tol, given = system.merit, settings.tol, state
-
-    # Find units for x and the corners, at the start and after x has moved far.
-    leaves = merit.leaves(state.x)
-    state = in_current_units(merit, state, leaves, live) if merit.is_whole else state
+    merit, tol = system.merit, settings.tol
 
     # Round every corner, and measure how far x and its multipliers are from a solution.
-    model = Model(merit, state, leaves, merit.roundings(state, tol))
+    model = Model(merit, state, merit.leaves(state.x), merit.roundings(state, tol))
     found = certificate(model, state, tol)
 
     # Solve K·d = −∇ψ, search along d, and move each multiplier to the slope that d predicts.
@@ -45,17 +41,20 @@ def newton_step(system: System, state: State, settings: Settings, live: Array) -
 
     moved = _moved(state, model, found, step, aimed, path, verdict, tol)
     # The history has a mask of its own, which spares a batch from copying it.
-    given = given._replace(logbook=given.logbook._replace(history=moved.logbook.history))
+    given = state._replace(logbook=state.logbook._replace(history=moved.logbook.history))
     return for_members(verdict.moves, moved, given)
 
 
-def in_current_units(merit: Merit, state: State, leaves: list[Arrays], live: Array) -> State:
+def in_current_units(merit: Merit, state: State, due: Array) -> State:
+    """Units for x and the corners are `due` at the start, and after x has moved far."""
+
     def measured() -> tuple[Scales, Path]:
-        found = with_units(merit, state, leaves)
+        found = with_units(merit, state, merit.leaves(state.x))
         return found.scales, found.path
 
-    scales, path = when(live & (state.course.survey > 0), measured, (state.scales, state.path))
-    return state._replace(scales=scales, path=path)
+    scales, path = when(due, measured, (state.scales, state.path))
+    course = state.course._replace(survey=where(due, np.int32(Survey.NONE), state.course.survey))
+    return state._replace(scales=scales, path=path, course=course)
 
 
 def with_units(merit: Merit, state: State, leaves: list[Arrays]) -> State:

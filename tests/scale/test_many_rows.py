@@ -69,11 +69,13 @@ def test_one_record_makes_it_infeasible_or_its_absence_unbounded():
     assert airig.solve(lp(open_side, LIMITS), ZERO).status == airig.Status.UNBOUNDED
 
 
-def test_a_solve_that_is_stopped_goes_on_exactly_and_a_warm_start_is_short():
+def test_a_solve_that_is_stopped_goes_on_exactly_and_a_warm_start_is_short(tmp_path):
     problem = lp(FEATURES, LIMITS)
     whole, part = airig.solve(problem, ZERO), airig.solve(problem, ZERO, max_epochs=3)
     assert part.status == airig.Status.MAX_EPOCHS
-    np.testing.assert_array_equal(airig.solve(problem, ZERO, state=part.state).x, whole.x)
+    airig.save_state(tmp_path / "part", part.state, problem, ZERO)
+    state = airig.load_state(tmp_path / "part", problem, ZERO)
+    np.testing.assert_array_equal(airig.solve(problem, ZERO, state=state).x, whole.x)
     moved = LIMITS + 1e-3 * np.sin(np.arange(N))
     warm = airig.solve(lp(FEATURES, moved), ZERO, warm_start=whole)
     assert_solved(warm, by_highs(FEATURES, moved).fun)
@@ -94,11 +96,11 @@ def test_a_stopped_solve_tells_of_all_the_rows_and_notices_one_that_has_changed(
     assert_solved(airig.solve(lp(A, b), ZERO, state=part.state), by_highs(A, b).fun)
 
 
-def test_rows_of_zeros_take_no_room():
+@pytest.mark.parametrize("limit", [0, np.inf])
+def test_rows_that_are_padding_take_no_room(limit):
     real = np.arange(N) % 3 == 0
-    A, b = FEATURES * real[:, None], LIMITS * real
-    result = airig.solve(lp(A, b), ZERO)
-    assert_solved(result, by_highs(A, b).fun)
+    result = airig.solve(lp(FEATURES * real[:, None], np.where(real, LIMITS, limit)), ZERO)
+    assert_solved(result, by_highs(FEATURES[real], LIMITS[real]).fun)
     assert by_rounds(result) and result.epochs <= 20
 
 

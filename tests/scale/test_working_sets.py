@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from airig_jax import Absolute, Cost, Inequality, Problem, solve
 from airig_jax._problem.noise import evenly_spread
+from airig_jax._solve import constants
 from airig_jax._solve.state import opened
 from benchmarks import workloads
 from tests.solve.families import assert_solved, by_rounds
@@ -45,17 +46,7 @@ def test_rare_features_and_the_exact_gradient_of_a_logistic_fit():
     assert in_use
 
 
-def test_a_sample_of_norms_leads_to_the_geometric_median():
-    rng = np.random.default_rng(0)
-    points = rng.standard_t(3, (6000, 30)) * rng.uniform(0.2, 5, 30) + 1
-    result = solve(Problem(Cost(lambda x, p: jnp.linalg.norm(x - p), points)), np.zeros(30))
-    median = np.zeros(30)
-    for _ in range(200):  # Weiszfeld's iteration
-        median = np.average(points, 0, 1 / np.linalg.norm(points - median, axis=1))
-    assert result.success and by_rounds(result) and result.epochs < 40
-    np.testing.assert_allclose(result.x, median, atol=1e-5)
-
-
+@pytest.mark.slow
 def test_a_batch_of_tall_programs_has_its_planted_answers():
     rng = np.random.default_rng(0)
     G, x = rng.normal(size=(12_000, 30)), rng.normal(size=30)
@@ -120,3 +111,24 @@ def test_a_quantile_that_is_written_with_where():
     result = solve(Problem(Cost(pinball, values)), 0.0)
     assert result.success and by_rounds(result)
     assert result.x == pytest.approx(np.sort(values)[9000], abs=1e-6)
+
+
+def test_a_penalty_that_is_written_inside_each_record():
+    rng = np.random.default_rng(0)
+    X = np.linalg.qr(rng.normal(size=(6000, 8)))[0] * 6000**0.5
+    y = X @ np.linspace(-1, 1, 8) + rng.normal(size=6000)
+    lasso = Cost(lambda x, r: deviations(x, r) ** 2 / 2 + 0.5 * jnp.abs(x).sum(), (X, y))
+    result, plain = solve(Problem(lasso), np.zeros(8)), y @ X / 6000
+    assert result.success and by_rounds(result)
+    np.testing.assert_allclose(result.x, plain - plain.clip(-0.5, 0.5), atol=1e-6)
+
+
+def test_records_whose_norms_are_no_kinks_while_they_are_many(forced):
+    forced(constants, "MOST_NORM_ENTRIES", 10**4)
+    rng = np.random.default_rng(0)
+    points, Q = rng.normal(size=(4000, 8)) + 1, np.diag(np.arange(1.0, 9))
+    distances = Cost(lambda x, p: jnp.sqrt((x - p) @ Q @ (x - p)), points)
+    result = solve(Problem(distances), np.zeros(8))
+    away = np.asarray(result.x) - points
+    assert result.success and by_rounds(result)
+    np.testing.assert_allclose((1 / np.sqrt((away @ Q * away).sum(axis=1))) @ away, 0, atol=1e-4)

@@ -28,7 +28,7 @@ def plane(x, record):
 
 
 def in_units(merit, state):
-    return in_current_units(merit, state, merit.leaves(state.x), np.True_)
+    return in_current_units(merit, state, np.True_)
 
 
 def first(merit, x, multipliers=None):

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from ..._problem.passes import Passes
+from ..._problem.rows import Block
 from ..._problem.split_term import SplitTerm
 from ..._tracing.kinks.shapes import Shape
-from ..._tracing.splitting import Place, Split
+from ..._tracing.splitting import Place
 from .. import constants
 from ..arrays import Arrays, where
 from ..corners.equality import Zero
@@ -28,8 +29,10 @@ class TermPart(Part):
 
     term: Passes
 
-    def __init__(self, term: Passes) -> None:
-        rows, self.split = term.rows, _split_of(term)
+    def __init__(self, term: Passes, lengths: bool = False) -> None:
+        """With `lengths`, the records' norms have no multipliers even if there is room for them."""
+        rows, self._lengths = term.rows, lengths or _has_too_many_norms(term)
+        self.split = (rows.kinks_with_lengths if self._lengths else rows.kinks).split
         self.term, self.is_constraint = term, rows.is_constraint
         self._idle = constants.Precision.of(rows.dtype).idle
         self.fronts, self.sites = [TermFront(term, rows.one_sided)], []
@@ -50,6 +53,17 @@ class TermPart(Part):
             kind = (NonPositive() if rows.one_sided else Zero()) if rows.is_constraint else Norm()
             shape = rows.records.size, rows.width, 1
             self.sites.append(Site(str(term.name), kind, shape, None if rows.shared else term))
+
+    def on(self, records: Block) -> "TermPart":
+        """With the same sites on fewer records, whose norms may then have multipliers."""
+
+        def outline(part: TermPart) -> Any:
+            sites = [(site.scalars[1:], site.owner is None) for site in part.sites]
+            return sites, part.signed, part.may_cancel
+
+        term = Passes(self.term.rows.on(records), 1, None, None, self.term.name)
+        own = TermPart(term)
+        return own if outline(own) == outline(self) else TermPart(term, self._lengths)
 
     def _site(self, name: str, place: Place) -> Site:
         kink, types = place.op.signature, self._back.split.whole.types
@@ -156,12 +170,11 @@ class TermPart(Part):
         return y[..., None]
 
 
-def _split_of(term: Passes) -> Split | None:
+def _has_too_many_norms(term: Passes) -> bool:
     split = term.rows.kinks.split
     if split is None:
-        return None
+        return False
     norms = (k for k in split.kinks if k.per_record and k.op.signature.shape is Shape.NORM)
     shapes = ((*k.turns, *split.whole.types[k.op.inputs[0]].shape) for k in norms)
     entries = sum(math.prod(shape) for shape in shapes if shape[-1] >= constants.LONG_NORM)
-    too_many = term.count * entries > constants.MOST_NORM_ENTRIES
-    return term.rows.kinks_with_lengths.split if too_many else split
+    return term.count * entries > constants.MOST_NORM_ENTRIES

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from ..._problem.noise import evenly_spread
 from .. import constants
-from ..arrays import Arrays, total, where
+from ..arrays import Arrays, positive, total, where
 from ..constants import Precision
 from ..state import Fold, State, Survey, is_in
 from .sizes import has_curvature
@@ -64,11 +64,9 @@ def _scores(whole: Whole, size: int, state: State) -> Array:
 def _nearness(whole: Whole, index: int, reach: Array, share: float) -> Array:
     """Near 1 within `reach` of a corner, and for some of that `share` of all in any case."""
     z, kind = whole.arguments[index], whole.part.sites[index].kind
-    gaps, precision = (
-        jnp.maximum(-z, 0) if kind.is_constraint else kind.clearance(z),
-        Precision.of(z.dtype),
-    )
-    distances = gaps / whole.steepness[index]
-    logs = jnp.log(jnp.clip(distances, reach + precision.tiny, precision.remote))
-    reach += constants.NEAR_SHARE * share * jnp.exp(whole.sums(logs)[0] / logs.size)
+    gaps = jnp.maximum(-z, 0) if kind.is_constraint else kind.clearance(z)
+    distances, precision = gaps / whole.steepness[index], Precision.of(z.dtype)
+    finite, logs = gaps < precision.remote, jnp.log(jnp.maximum(distances, reach + precision.tiny))
+    count, logs = whole.sums(finite.astype(z.dtype), where(finite, logs, 0))
+    reach += constants.NEAR_SHARE * share * jnp.exp(logs / positive(count))
     return by_record((reach / (reach + distances)) ** 2)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._problem.passes import Passes
 from ..._problem.rows import Block
 from ..._problem.trees import replace
 from ..arrays import Arrays, reduced, where
@@ -36,12 +35,9 @@ class WorkingSet(NamedTuple):
         return left_out & term.valid()[:, None] if term.count < len(left_out) else left_out
 
     def part(self, counts: Array) -> TermPart:
-        term, records = self.whole.part.term, self.records
-        if not term.rows.is_constraint:
-            records = replace(
-                records, weight=counts * (1 if records.weight is None else records.weight)
-            )
-        return TermPart(Passes(term.rows.on(records), 1, None, None, term.name))
+        part, records = self.whole.part, self.records
+        weight = counts * (1 if records.weight is None else records.weight)
+        return part.on(records if part.is_constraint else replace(records, weight=weight))
 
 
 class Folding:
@@ -68,8 +64,9 @@ class Folding:
         roundings = self.small.roundings(self.start, merit.number(0))
         for i, own in self.sets.items():
             if not own.whole.part.is_constraint:
-                value, slope = own.whole.plane(own.left_out)
                 excess = PartModel(others, i, self.start, leaves[i], roundings)
+                own.whole.share(excess.multipliers)
+                value, slope = own.whole.plane(own.left_out)
                 # A cold start is further from the solution than a plain sample's solution is.
                 slope = where(is_in(state.course.survey, Survey.COLD), 0, slope - excess.residual)
                 self.small.terms[i].tilt = Tilt(state.x, value - reduced([excess.exact])[0], slope)

@@ -60,6 +60,9 @@ def _has_corners(part: TermPart) -> bool:
 
 
 def has_curvature(part: TermPart) -> bool:
-    """Of which a working set must hold a fair sample. A row that is left out has none."""
-    curves = any(site.owner and site.kind.curves(site.shape[-1]) for site in part.sites)
+    """Of which a working set must hold a fair sample. A row that is left out has none.
+
+    A kink that the records have in common counts, since each of them adds to its weight.
+    """
+    curves = any(not site.owner or site.kind.curves(site.shape[-1]) for site in part.sites)
     return not part.is_constraint and (curves or not part.straight)

@@ -53,6 +53,11 @@ class Whole:
         owned = [i for i, site in enumerate(part.sites) if site.owner]
         self.watched = owned[-1:] if part.is_constraint else owned
 
+    def share(self, multipliers: Arrays) -> None:
+        """A kink that all the records have in common has one multiplier: the working set's."""
+        given = zip(self.part.sites, self.slopes, multipliers, strict=True)
+        self.slopes = [own if site.owner else u for site, own, u in given]
+
     def plane(self, left_out: Array) -> tuple[Array, Array]:
         """The value and a subgradient at x of the cost of these records."""
         shares = jnp.broadcast_to(left_out.astype(self.rows.dtype), self.rows.shape)
@@ -99,8 +104,9 @@ class Whole:
 
     def _expected(self, index: int, small: State) -> Array:
         """The steepness before the move. At first, every corner is taken to be as far off."""
-        guess = length(self.arguments[index]) / small.scales.distance
-        return where(self.first, guess, self.steepness[index])
+        gaps = length(self.arguments[index])
+        gaps = where(gaps < constants.Precision.of(gaps.dtype).remote, gaps, 0)
+        return where(self.first, gaps / small.scales.distance, self.steepness[index])
 
     def _probed(self, small: State, places: Array, arguments: Arrays) -> tuple[Arrays, Array]:
         """The move is a free probe of every corner's steepness. And how far a typical one moved."""
