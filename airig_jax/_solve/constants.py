@@ -151,10 +151,10 @@ EVEN_ROWS, SURPRISE_WEIGHT, SURPRISE_DECAY = 0.25, 0.3, 0.8
 LUCK_GROWTH, MOST_LUCK = 0.05, 0.8
 # A row that was left out is thought to be off by so many times its violation.
 ROW_ERROR = 5.0
-# A round narrows the barrier by so many times the last one's doubt, and at least by this factor.
-DOUBT_MARGIN, LEAST_SHARPENING = 3.0, 0.5
-# The doubt starts at the first, and counts as none below the second.
-FIRST_DOUBT, LEAST_DOUBT = 0.05, 0.015
+# A round narrows the barrier by so many times the last one's contraction, or more sharply.
+CONTRACTION_MARGIN, LEAST_SHARPENING = 3.0, 0.5
+# The contraction starts at the first. Below the second, the working sets have missed nothing.
+FIRST_CONTRACTION, LEAST_CONTRACTION = 0.05, 0.015
 # A round has at most so many steps, and rows need so many before it shows which of them hold.
 MOST_ROUND_STEPS, LEAST_ROW_STEPS = 25, 3
 # After a round, ψ is at least this share of the error wide.

@@ -16,10 +16,9 @@ from .flow import for_members, when, while_loop
 from .loop import in_current_units, newton_step
 from .merit.merit import Merit
 from .results import result_of
-from .start import Start, started
+from .start import Start, first_fold, started
 from .state import Fold, Phase, Settings, State, is_in
 from .systems.plan import DENSE, SystemPlan
-from .working_sets.memory import first_fold
 from .working_sets.rounds import working_round
 
 # A state, and how many steps it has taken.

@@ -13,12 +13,15 @@ from . import constants
 from .arrays import Arrays, any_of, finite_part, positive, where
 from .flow import choose
 from .merit.merit import Merit
+from .merit.set_sizes import sizes_of
 from .state import (
     Array,
     Best,
     Course,
+    Fold,
     Logbook,
     Marks,
+    Memory,
     Names,
     Path,
     Phase,
@@ -30,7 +33,6 @@ from .state import (
     is_in,
 )
 from .verdicts.logbook import empty_history, error_of
-from .working_sets.memory import first_fold, is_outdated
 
 
 class Core(NamedTuple):
@@ -137,6 +139,17 @@ def first_state(merit: Merit, core: Core, phase: Array) -> State:
     )
 
 
+def first_fold(merit: Merit, x: Array) -> Fold | None:
+    """None if no term has a working set."""
+    terms = []
+    for part in (merit.terms[i] for i in (sizes_of(merit) if merit.is_whole else ())):
+        leaves, shape = [front.leaves(x) for front in part.fronts], (part.term.rows.records.size, 1)
+        every = jnp.ones(shape, bool)
+        terms.append(Memory(leaves, every, every, jnp.zeros(shape, x.dtype)))
+    contraction = merit.number(constants.FIRST_CONTRACTION)
+    return Fold(np.True_, np.int32(0), contraction, terms) if terms else None
+
+
 def _first_point(merit: Merit, core: Core) -> Array:
     x, domain = core.x, merit.domain
     if any(part.term.rows.kinks.unrecognised for part in merit.terms):
@@ -161,7 +174,17 @@ def _resumed(merit: Merit, state: State, settings: Settings) -> State:
     fits = is_in(phase, Phase.AIRIG) if not settings.polish else ~by_airig | settings.uses_airig
     first = np.int32(Phase.OPTIMISE if settings.polish else Phase.AIRIG)
     anew = first_state(merit, core_of(state, ~changed), first)
-    return choose(any_of([phase >= 0, changed, ~fits, is_outdated(merit, state)]), anew, state)
+    return choose(any_of([phase >= 0, changed, ~fits, _is_outdated(merit, state)]), anew, state)
+
+
+def _is_outdated(merit: Merit, state: State) -> Any:
+    """Whether the leaves that the rounds remember are not those of this problem's data."""
+    if (fresh := first_fold(merit, state.x)) is None or state.fold is None:
+        return np.False_
+    old, new = (jax.tree.leaves([own.leaves for own in fold.terms]) for fold in (state.fold, fresh))
+    pairs, blur = zip(old, new, strict=True), merit.precision.faint
+    differ = (~(abs(a - b) <= blur * (1 + abs(a))) for a, b in pairs)
+    return state.fold.in_use & any_of(each.any() for each in differ)
 
 
 def blank_state(problem: Problem) -> State:

@@ -135,7 +135,7 @@ class Fold(NamedTuple):
 
     in_use: Array  # once they have failed, steps are on the whole problem
     rounds: Array
-    doubt: Array  # as in `Outcome`
+    contraction: Array  # of the last one, as in `Outcome`
     terms: list[Memory]
 
 

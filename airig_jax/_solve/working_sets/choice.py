@@ -8,14 +8,14 @@ from ..._problem.noise import evenly_spread
 from .. import constants
 from ..arrays import Arrays, positive, total, where
 from ..constants import Precision
+from ..merit.set_sizes import has_curvature
 from ..state import Fold, State, Survey, is_in
-from .sizes import has_curvature
 from .whole import Whole, by_record
 
 
 def chosen(whole: Whole, size: int, state: State, fold: Fold) -> tuple[Array, Array]:
     """Their places and counts, by priority sampling: the highest scores, each over its luck."""
-    scores = _scores(whole, size, state)[:, 0] + Precision.of(np.dtype(np.float32)).tiny
+    scores = _scores(whole, size, state)[:, 0]
     if whole.part.is_constraint:
         # Scattered rows need no luck, and are done before it counts. It keeps rows from all along a
         # fine grid and, as it never changes, forgets none by chance.
@@ -24,21 +24,20 @@ def chosen(whole: Whole, size: int, state: State, fold: Fold) -> tuple[Array, Ar
         return _highest(scores / luck, size)[1], jnp.ones(size, scores.dtype)
 
     # Once no kink that was left out has crossed, the nearest stand only for themselves.
-    sampled = (fold.doubt > constants.LEAST_DOUBT) | has_curvature(whole.part)
+    sampled = (fold.contraction > constants.LEAST_CONTRACTION) | has_curvature(whole.part)
     luck = where(sampled, evenly_spread(len(scores), scores.dtype, fold.rounds), 1)
     threshold, places = _highest(scores / luck, size)
     others = jnp.maximum(threshold / scores[places] - 1, 0)
     # The inverse of a sample's curvature is too large on average, by about this factor.
-    caution = 1 + jnp.minimum(fold.doubt, 1) ** 2
+    caution = 1 + jnp.minimum(fold.contraction, 1) ** 2
     return places, 1 + where(sampled, caution * others, 0)
 
 
 def _highest(priorities: Array, size: int) -> tuple[Array, Array]:
     """The highest of the rest, and their places."""
     # XLA's CPU code is ten times quicker in float32, and if it cannot see the slices below.
-    highest, places = map(
-        lax.optimization_barrier, lax.top_k(priorities.astype(np.float32), size + 1)
-    )
+    found = lax.top_k(priorities.astype(np.float32), size + 1)
+    highest, places = map(lax.optimization_barrier, found)
     return highest[size].astype(priorities.dtype), places[:size]
 
 
@@ -58,7 +57,8 @@ def _scores(whole: Whole, size: int, state: State) -> Array:
         reasons += [whole.shares(where(whole.memory.varies, forces, 0)), constants.EVEN_ROWS * even]
     reasons.append(where(whole.first | has_curvature(part), even, 0))
     scores = where(is_in(state.course.survey, Survey.COLD), even, total(reasons))
-    return scores + constants.SURPRISE_WEIGHT * whole.memory.surprise
+    least = real * Precision.of(np.dtype(np.float32)).tiny  # so a device's padding comes last
+    return scores + constants.SURPRISE_WEIGHT * whole.memory.surprise + least
 
 
 def _nearness(whole: Whole, index: int, reach: Array, share: float) -> Array:

@@ -14,11 +14,11 @@ from ..loop import with_units
 from ..merit.merit import Merit
 from ..merit.model import PartModel
 from ..merit.parts import Tilt
+from ..merit.set_sizes import sizes_of
 from ..merit.terms import TermPart
 from ..start import cold_core, first_state
 from ..state import Fold, Phase, State, Survey, is_in
 from .choice import chosen
-from .sizes import sizes_of
 from .whole import Whole
 
 
@@ -52,25 +52,24 @@ class Folding:
             whole = Whole(merit, i, state, memory)
             places, counts = chosen(whole, size, state, fold)
             everywhere = jnp.zeros_like(memory.surprise).at[places, 0].set(counts)
-            self.sets[i] = WorkingSet(
-                whole, places, whole.part.term.taken(places), counts, everywhere
-            )
+            records = whole.part.term.taken(places)
+            self.sets[i] = WorkingSet(whole, places, records, counts, everywhere)
         self.small = merit.folded({i: own.part(own.counts) for i, own in self.sets.items()})
         leaves = self.small.leaves(state.x)
         self.start = self._gathered(leaves)
 
-        # Each record in the set is given back all but its own share.
+        # The tilt adds the records that are left out, and takes off what stood for them at x.
         others = merit.folded({i: own.part(own.counts - 1) for i, own in self.sets.items()})
         roundings = self.small.roundings(self.start, merit.number(0))
         for i, own in self.sets.items():
             if not own.whole.part.is_constraint:
                 excess = PartModel(others, i, self.start, leaves[i], roundings)
-                own.whole.share(excess.multipliers)
+                own.whole.use_for_common_kinks(excess.multipliers)
                 value, slope = own.whole.plane(own.left_out)
                 # A cold start is further from the solution than a plain sample's solution is.
                 slope = where(is_in(state.course.survey, Survey.COLD), 0, slope - excess.residual)
                 self.small.terms[i].tilt = Tilt(state.x, value - reduced([excess.exact])[0], slope)
-                self.small.corners = merit.corners
+                self.small.corners = merit.corners  # a sample is as crowded as the whole
 
     def _thinned(self) -> Iterator[tuple[int, int, WorkingSet, int]]:
         """Each site with fewer records: its number, its term's, its set, and its number in that."""
@@ -83,11 +82,8 @@ class Folding:
         """The small problem's state, surveyed and with an empty logbook."""
         state, small = self._state, self.small
         steepness, signs = list(state.scales.steepness), list(state.scales.signs)
-        multipliers, centres, known = (
-            list(state.multipliers),
-            list(state.path.centres),
-            dict[int, Any](),
-        )
+        multipliers, centres = list(state.multipliers), list(state.path.centres)
+        known = dict[int, Any]()
         for site, _, own, i in self._thinned():
             steepness[site] = steepness[site][own.places]
             signs[site] = None if signs[site] is None else own.whole.signs[i][own.places]

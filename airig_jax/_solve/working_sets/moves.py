@@ -24,7 +24,7 @@ class _Trial(NamedTuple):
 def moved(
     folding: Folding, small: State, ceiling: Array, going: Array
 ) -> tuple[State, Array, list[Memory]]:
-    """The next state but for its fold, and then the doubt and the memories for that.
+    """The next state but for its fold, and then the contraction and the memories for that.
 
     The objective may rise to the `ceiling`. Unless it is `going` on, the move is taken as it is.
     """
@@ -36,9 +36,8 @@ def moved(
     length = functools.reduce(jnp.fmin, [*lengths, bearable, near])
     length = where(~going | (length > constants.NEARLY_ALL), 1, length)
     first = _Trial(length, [each.leaves for each in found], np.int32(0), going)
-    taken = while_loop(
-        lambda now: now.going, lambda now: _tried(folding, small, ceiling, now), first
-    )
+    tried = functools.partial(_tried, folding, small, ceiling)
+    taken = while_loop(lambda now: now.going, tried, first)
     given = zip(taken.leaves, sets, found, strict=True)
     memories = [
         Memory(leaves, ~own.left_out, each.varies, each.surprise) for leaves, own, each in given
@@ -51,7 +50,7 @@ def moved(
     course = small.course._replace(placed=small.course.placed & (taken.length == 1))
     small = small._replace(x=_between(folding.start.x, small.x, taken.length), course=course)
     whole = folding.unfolded(_widened(small, width), [each.steepness for each in found])
-    return whole, largest(each.doubt for each in found), memories
+    return whole, largest(each.contraction for each in found), memories
 
 
 def sizes_from(origin: Array, state: State) -> Array:

@@ -45,7 +45,7 @@ def working_round(merit: Merit, state: State, settings: Settings, live: Array) -
     fold, tol = cast(Fold, state.fold), settings.tol
     folding = Folding(merit, state, fold)
     unseen = _unseen(folding, tol)
-    steps = _stepped(folding, settings, fold.doubt, unseen.harmless, live)
+    steps = _stepped(folding, settings, fold.contraction, unseen.harmless, live)
 
     # The first step has measured the whole problem at x, apart from what was unseen.
     small, point = steps.state, _whole_point(folding, steps.first, unseen, tol)
@@ -58,7 +58,7 @@ def working_round(merit: Merit, state: State, settings: Settings, live: Array) -
     slack = (tol + constants.GAP_SHARE * marks.gap) * (1 + abs(marks.objective))
     ceiling = marks.objective + slack + weight * marks.violation
     ceiling = where(is_in(state.course.survey, Survey.COLD), np.inf, ceiling)
-    after, doubt, memories = moved(folding, small, ceiling, live & going)
+    after, contraction, memories = moved(folding, small, ceiling, live & going)
 
     # Every verdict but SOLVED is left to the whole problem, and so is what may be a ray.
     far = sizes_from(state.course.start, after) > constants.FAR_ON_A_RAY**2
@@ -66,7 +66,7 @@ def working_round(merit: Merit, state: State, settings: Settings, live: Array) -
     anew = first_state(merit, cold_core(merit, state.course.start), np.int32(Phase.OPTIMISE))
     epochs = state.work.polish_epochs + constants.PASSES_PER_STEP
     after = choose(in_use, after._replace(fold=None), anew._replace(fold=None))._replace(
-        fold=Fold(in_use, fold.rounds + 1, doubt, memories),
+        fold=Fold(in_use, fold.rounds + 1, contraction, memories),
         logbook=logbook,
         work=replace(small.work, polish_epochs=epochs),
     )
@@ -74,12 +74,12 @@ def working_round(merit: Merit, state: State, settings: Settings, live: Array) -
 
 
 def _stepped(
-    folding: Folding, settings: Settings, doubt: Array, harmless: Array, live: Array
+    folding: Folding, settings: Settings, contraction: Array, harmless: Array, live: Array
 ) -> _Steps:
-    """Until ψ is as sharp as the last round's doubt warrants; with none, to a solution."""
+    """Until ψ is as sharp as the last round's contraction warrants, or to a solution."""
     system, start = Dense(folding.small), folding.start
-    sharpening = jnp.minimum(constants.DOUBT_MARGIN * doubt, constants.LEAST_SHARPENING)
-    sharpening = where(doubt > constants.LEAST_DOUBT, sharpening, 0)
+    sharpening = jnp.minimum(constants.CONTRACTION_MARGIN * contraction, constants.LEAST_SHARPENING)
+    sharpening = where(contraction > constants.LEAST_CONTRACTION, sharpening, 0)
     has_rows = any(own.whole.part.is_constraint for own in folding.sets.values())
     fewest = constants.LEAST_ROW_STEPS if has_rows else 1
 

@@ -13,9 +13,9 @@ from ..corners.kind import length
 from ..merit.expansion import plane
 from ..merit.merit import Merit
 from ..merit.parts import Hook
+from ..merit.set_sizes import rows_in_a_record
 from ..merit.survey import signs_of
 from ..state import Memory, State, Survey, is_in
-from .sizes import rows_in_a_record
 
 
 class Outcome(NamedTuple):
@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
     surprise: Array
     steepness: Arrays  # of each site
     error: Array  # how far a typical corner may still be from the solution's, in a width's units
-    doubt: Array  # the same, as a share of how far it has moved
+    contraction: Array  # the same, over how far it has moved
     length: Array  # the share of the move to take
 
 
@@ -53,7 +53,7 @@ class Whole:
         owned = [i for i, site in enumerate(part.sites) if site.owner]
         self.watched = owned[-1:] if part.is_constraint else owned
 
-    def share(self, multipliers: Arrays) -> None:
+    def use_for_common_kinks(self, multipliers: Arrays) -> None:
         """A kink that all the records have in common has one multiplier: the working set's."""
         given = zip(self.part.sites, self.slopes, multipliers, strict=True)
         self.slopes = [own if site.owner else u for site, own, u in given]
@@ -80,27 +80,26 @@ class Whole:
         rows, arguments, _ = self.part.exact(leaves, self.signs)
         steepness, move = self._probed(small, places, arguments)
         if self.part.is_constraint:
-            surprise, doubt, share = self._of_rows(small, rows, steepness[-1], counts, move)
+            surprise, contraction, share = self._of_rows(small, rows, steepness[-1], counts, move)
         else:
-            surprise, doubt, share = self._of_costs(small.x, leaves, rows, counts)
-        finite = jnp.isfinite(doubt + share)
+            surprise, contraction, share = self._of_costs(small.x, leaves, rows, counts)
+        finite = jnp.isfinite(contraction + share)
         broken = self.shares(by_record((~jnp.isfinite(rows)).astype(rows.dtype)))
+        surprise = where(finite, surprise, broken) + constants.SURPRISE_DECAY * self.memory.surprise
         return Outcome(
             leaves=leaves,
             varies=self._varies(arguments, move),
-            surprise=where(finite, surprise, broken)
-            + constants.SURPRISE_DECAY * self.memory.surprise,
+            surprise=surprise,
             steepness=steepness,
-            error=where(finite, doubt * move, np.inf),
-            doubt=where(finite, doubt, 1),
+            error=where(finite, contraction * move, np.inf),
+            contraction=where(finite, contraction, 1),
             length=where(finite, share, 1),
         )
 
     def _varies(self, arguments: Arrays, move: Array) -> Array:
         changes = (by_record(abs(arguments[i] - self.arguments[i])) for i in self.watched)
-        return (
-            any_of(each != 0 for each in changes) | (move == 0) | self.memory.varies & ~self.first
-        )
+        known = self.memory.varies & ~self.first
+        return known | any_of(each != 0 for each in changes) | (move == 0)
 
     def _expected(self, index: int, small: State) -> Array:
         """The steepness before the move. At first, every corner is taken to be as far off."""
@@ -123,17 +122,17 @@ class Whole:
     def _of_rows(
         self, small: State, rows: Array, steepness: Array, counts: Array, move: Array
     ) -> Any:
-        """The surprise, doubt and length, from the violations."""
+        """The surprise, contraction and length, from the violations."""
         violations = by_record(jnp.maximum(rows, 0) / steepness)
         grown = by_record(jnp.maximum(rows - jnp.maximum(self.rows, 0), 0) / steepness)
         missed, grown = (where(counts > 0, 0, each) for each in (violations, grown))
         summed, squares, growth = self.sums(missed, missed**2, grown)
-        doubt = constants.ROW_ERROR * squares / positive(summed) / positive(move)
+        contraction = constants.ROW_ERROR * squares / positive(summed) / positive(move)
         # The only row that bounds some variable is violated no more than others, for its steepness.
         expected = positive(jnp.sqrt(self._expected(-1, small) * steepness), steepness)
         surprise = self.shares(by_record(jnp.maximum(rows, 0) / expected))
         # A point part of the way out shows better which rows matter (Ben-Ameur and Neto).
-        return surprise, doubt, 1 / (1 + doubt * growth / positive(summed))
+        return surprise, contraction, 1 / (1 + contraction * growth / positive(summed))
 
     def _of_costs(self, x: Array, leaves: Arrays, rows: Array, counts: Array) -> Any:
         """The same, from how far each record's cost has risen above its plane."""
@@ -148,9 +147,9 @@ class Whole:
         rise, expected, variance, blur = self.sums(rises, counts * rises, misses, blur)
         # A sample that is off by some share along one direction is off by √n times that in all.
         directions, whole = max(n / rows_in_a_record(self.part, n), 1), positive(rise + blur)
-        doubt = jnp.minimum(jnp.sqrt(directions * variance) / whole, 1)
+        contraction = jnp.minimum(jnp.sqrt(directions * variance) / whole, 1)
         unforeseen = jnp.maximum(rise - expected, 0) / whole
-        return (unforeseen + doubt**2) * rises / whole, doubt, x.dtype.type(1)
+        return (unforeseen + contraction**2) * rises / whole, contraction, x.dtype.type(1)
 
     def _planes(self, leaves: Arrays) -> Array:
         hook = Hook(plane, [(slope, slope.dtype.type(0)) for slope in self.slopes])

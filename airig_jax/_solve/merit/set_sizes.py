@@ -3,8 +3,8 @@
 import jax
 
 from .. import constants
-from ..merit.merit import Merit
-from ..merit.terms import TermPart
+from .merit import Merit
+from .terms import TermPart
 
 
 def sizes_of(merit: Merit) -> dict[int, int]:
